@@ -1,0 +1,1 @@
+"""Compiling and caching numba kernels, and the vector types they compute with."""

@@ -1,0 +1,1 @@
+"""The cost and gradient kernels, gain types and gauge alignment."""

@@ -1,0 +1,1 @@
+"""Measurement Set input and output; the only package that imports casacore."""

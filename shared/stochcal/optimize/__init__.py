@@ -1,0 +1,1 @@
+"""Stochastic optimisers that know no astronomy."""

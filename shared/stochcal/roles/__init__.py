@@ -1,0 +1,1 @@
+"""What an agent, a fusion centre and an aggregator do, whatever the transport."""

@@ -1,0 +1,1 @@
+"""gRPC stubs, the array codec, TLS, identity and the service runner."""

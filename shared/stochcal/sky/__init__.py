@@ -1,0 +1,1 @@
+"""Source models, their file formats, and prediction."""

@@ -1,0 +1,1 @@
+"""Solutions in memory and on disk: checkpoints, H5parm and SAGECal text."""
