@@ -129,10 +129,12 @@ def _define(target: Any, forms: Forms) -> Any:
     """Teach numba a function or operator: argument types → (result type, code emitter)."""
 
     class Template(AbstractTemplate):  # type: ignore[misc]
+        key = target
+
         def generic(self, args: tuple[Any, ...], keywords: Any) -> Any:
             return forms[args][0](*args) if args in forms else None
 
-    infer_global(target)(Template)
+    infer_global(target, types.Function(Template))
     for args, (_, emit) in forms.items():
         lower_builtin(target, *args)(lambda _c, b, _s, values, emit=emit: emit(b, *values))
     return target
