@@ -1,0 +1,79 @@
+"""Fixtures for what tests need from outside: public data and peer tools."""
+
+import os
+import shutil
+import subprocess
+import tarfile
+from pathlib import Path
+
+import pytest
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item, call):
+    """In CI everything a test needs is provided, so a skip is a failure."""
+    report = yield
+    if report.skipped and os.environ.get("CI") and not hasattr(report, "wasxfail"):
+        report.outcome = "failed"
+        report.longrepr = f"Skipped in CI: {report.longrepr}"
+    return report
+
+
+@pytest.fixture(scope="session")
+def public_data():
+    folder = os.environ.get("STOCHCAL_TEST_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("STOCHCAL_TEST_DATA does not name the folder of public test data")
+    return Path(folder).resolve()
+
+
+@pytest.fixture
+def public_ms(public_data, tmp_path_factory):
+    """Unpack a public table by name, into a folder of its own."""
+
+    def unpack(name):
+        (archive,) = public_data.rglob(f"{name}.tar.gz")
+        folder = tmp_path_factory.mktemp("public")
+        with tarfile.open(archive) as tar:
+            tar.extractall(folder, filter="data")
+        return folder / name
+
+    return unpack
+
+
+@pytest.fixture(scope="session")
+def peer():
+    """Find a peer tool in the folder STOCHCAL_PEERS, or on the PATH."""
+
+    def find(name):
+        found = shutil.which(name, path=os.environ.get("STOCHCAL_PEERS")) or shutil.which(name)
+        if found is None:
+            pytest.skip(f"{name} is neither in STOCHCAL_PEERS nor on the PATH")
+        return Path(found)
+
+    return find
+
+
+@pytest.fixture
+def dp3(peer, tmp_path):
+    """Run DP3 with key=value arguments and return what it printed."""
+    program = peer("DP3.py")
+    prefix = program.parent.parent
+    settings = tmp_path / "casarc"
+    for measures in prefix.glob("lib/python*/site-packages/casacore/data"):
+        settings.write_text(f"measures.directory: {measures}\n")
+    environment = os.environ | {
+        "OPENBLAS_NUM_THREADS": "1",
+        "EVERYBEAM_DATADIR": str(prefix / "share" / "everybeam"),
+        "CASARCFILES": str(settings),
+    }
+
+    def run(*arguments):
+        command = [program, *map(str, arguments)]
+        done = subprocess.run(
+            command, env=environment, cwd=tmp_path, capture_output=True, text=True, timeout=300
+        )
+        assert done.returncode == 0, done.stdout + done.stderr
+        return done.stdout
+
+    return run
