@@ -1,0 +1,171 @@
+"""From stations to baselines and back: G = J_p E J_qᴴ, and the chain rule through it.
+
+Planes hold one band's gains as float32, (direction, 2, 2, 2, place): the matrix element, real or
+imaginary, and the stations repeated cyclically so that any run of them is consecutive. A matrix
+of vectors is a tuple (m00, m01, m10, m11). A gradient g with respect to a complex x means that
+the cost changes by Re(conj(g) dx).
+"""
+
+from typing import TypeAlias
+
+import numpy as np
+
+from stochcal.arrays import C128, F32, LANES, Int
+from stochcal.compiled.jit import inline, part
+from stochcal.compiled.simd import (
+    Complex,
+    conj,
+    fma,
+    imag,
+    join,
+    load,
+    load_from,
+    real,
+    splat,
+    store,
+    store_from,
+)
+
+Matrix: TypeAlias = tuple[Complex, Complex, Complex, Complex]
+
+
+@inline
+def stride_of(stations: int) -> int:
+    """Vectors in one diagonal."""
+    return (stations + LANES - 1) // LANES
+
+
+@inline
+def places_of(stations: int) -> int:
+    """The length of the last axis of planes."""
+    return (stride_of(stations) + stride_of(stations // 2)) * LANES
+
+
+@inline
+def ends_of(vector: int, stations: int) -> tuple[int, int]:
+    """The places in the planes at which a vector's two ends start."""
+    diagonal = vector // stride_of(stations)
+    p = (vector - diagonal * stride_of(stations)) * LANES
+    return p, p + diagonal
+
+
+@part
+def new_planes(count: int, directions: int, stations: int) -> F32:
+    """`count` sets of planes, not initialised."""
+    return np.empty((count, directions, 2, 2, 2, places_of(stations)), np.float32)
+
+
+@part
+def clear(array: F32) -> None:
+    """Zero a flat array."""
+    for index in range(len(array)):
+        array[index] = 0.0
+
+
+@part
+def spread(jones: C128, planes: F32) -> None:
+    """Fill planes from gains (direction, station, 2, 2)."""
+    for k in range(len(jones)):
+        station = 0
+        for place in range(planes.shape[-1]):
+            for a in range(2):
+                for i in range(2):
+                    planes[k, a, i, 0, place] = jones[k, station, a, i].real
+                    planes[k, a, i, 1, place] = jones[k, station, a, i].imag
+            station = station + 1 if station + 1 < jones.shape[1] else 0
+
+
+@part
+def collect(sides: F32, result: C128) -> None:
+    """Sum the planes of both ends, (2, ...), into (direction, station, 2, 2), and zero them."""
+    stations = result.shape[1]
+    for k in range(len(result)):
+        for a in range(2):
+            for i in range(2):
+                for station in range(stations):
+                    re = im = 0.0
+                    for place in range(station, sides.shape[-1], stations):
+                        re += sides[0, k, a, i, 0, place] + sides[1, k, a, i, 0, place]
+                        im += sides[0, k, a, i, 1, place] + sides[1, k, a, i, 1, place]
+                    result[k, station, a, i] = complex(re, im)
+    clear(sides.reshape(-1))
+
+
+@inline
+def zero() -> Complex:
+    """A complex vector of zeros."""
+    return join(splat(0.0), splat(0.0))
+
+
+@inline
+def gain(planes: F32, k: int, a: int, i: int, place: int) -> Complex:
+    """Element (a, i) of direction k's gain, for the stations from `place` on."""
+    return join(load_from(planes, (k, a, i, 0, place)), load_from(planes, (k, a, i, 1, place)))
+
+
+@inline
+def accumulate(planes: F32, k: int, a: int, i: int, place: int, value: Complex) -> None:
+    """Add to element (a, i) of direction k, for the stations from `place` on."""
+    summed = gain(planes, k, a, i, place) + value
+    store_from(planes, (k, a, i, 0, place), real(summed))
+    store_from(planes, (k, a, i, 1, place), imag(summed))
+
+
+@inline
+def get(matrices: F32, n: int) -> Matrix:
+    """Matrix n of (n, 4, 2, LANES)."""
+    return (
+        load(matrices, (n, 0)),
+        load(matrices, (n, 1)),
+        load(matrices, (n, 2)),
+        load(matrices, (n, 3)),
+    )
+
+
+@inline
+def put(matrices: F32, n: int, m: Matrix) -> None:
+    """Set matrix n of (n, 4, 2, LANES)."""
+    store(matrices, (n, 0), m[0])
+    store(matrices, (n, 1), m[1])
+    store(matrices, (n, 2), m[2])
+    store(matrices, (n, 3), m[3])
+
+
+@inline
+def add_scaled(m: Matrix, c: Complex, to: Matrix) -> Matrix:
+    """c·m + to."""
+    return fma(m[0], c, to[0]), fma(m[1], c, to[1]), fma(m[2], c, to[2]), fma(m[3], c, to[3])
+
+
+@inline
+def zeros() -> Matrix:
+    """A matrix of zeros."""
+    return zero(), zero(), zero(), zero()
+
+
+@inline
+def expand(planes: F32, terms: Int, p: int, q: int, pairs: F32) -> None:
+    """pairs[t] = J_p E_t J_qᴴ for one vector of baselines; `pairs` is (term, 4, 2, LANES)."""
+    for t in range(len(terms)):
+        k, g = terms[t, 0], zeros()
+        for m in range(terms[t, 3]):
+            i, j = terms[t, 1] + m, terms[t, 2] + m
+            p0, p1 = gain(planes, k, 0, i, p), gain(planes, k, 1, i, p)
+            q0, q1 = conj(gain(planes, k, 0, j, q)), conj(gain(planes, k, 1, j, q))
+            g = fma(p0, q0, g[0]), fma(p0, q1, g[1]), fma(p1, q0, g[2]), fma(p1, q1, g[3])
+        put(pairs, t, g)
+
+
+@inline
+def contract(planes: F32, terms: Int, p: int, q: int, slopes: F32, at_p: F32, at_q: F32) -> None:
+    """Turn gradients with respect to the pairs into gradients at both ends, and add them."""
+    for t in range(len(terms)):
+        k, d = terms[t, 0], get(slopes, t)
+        for m in range(terms[t, 3]):
+            i, j = terms[t, 1] + m, terms[t, 2] + m
+            q0, q1 = gain(planes, k, 0, j, q), gain(planes, k, 1, j, q)
+            accumulate(at_p, k, 0, i, p, fma(d[0], q0, d[1] * q1))
+            accumulate(at_p, k, 1, i, p, fma(d[2], q0, d[3] * q1))
+            p0, p1 = gain(planes, k, 0, i, p), gain(planes, k, 1, i, p)
+            accumulate(at_q, k, 0, j, q, fma(conj(d[0]), p0, conj(d[2]) * p1))
+            accumulate(at_q, k, 1, j, q, fma(conj(d[1]), p0, conj(d[3]) * p1))
