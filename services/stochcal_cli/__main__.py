@@ -1,0 +1,8 @@
+"""`python -m stochcal_cli` is the `stochcal` command."""
+
+import sys
+
+from stochcal_cli.main import main
+
+if __name__ == "__main__":
+    sys.exit(main())
