@@ -1,6 +1,6 @@
 """A sky model in memory: components in flat arrays, grouped into directions."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from enum import IntEnum
 
 from stochcal.arrays import F64, Bool, Int
@@ -38,6 +38,11 @@ class Components:
     extent: F64  # (component, 2) rad: a Gaussian's major and minor FWHM; a disk's or ring's radius
     orientation: F64  # (component,) of the major axis, north through east, rad
     absolute: Bool  # (component,) north is taken at the component, not at the phase centre
+
+    def take(self, rows: Int) -> "Components":
+        """Return the components at the indices `rows`, in that order."""
+        arrays = {f.name: getattr(self, f.name)[rows] for f in fields(self) if f.name != "names"}
+        return Components(names=tuple(self.names[row] for row in rows.tolist()), **arrays)
 
 
 @dataclass(frozen=True)
