@@ -50,6 +50,9 @@ def _spread_columns(words: list[str]) -> list[str]:
     """
     spread: list[str] = []
     for word in words:
+        if word.startswith(f"{_COLUMN_LIST}=") and "--" not in spread:
+            spread += word.split("=", 1)
+            continue
         listing = spread[-2:-1] == [_COLUMN_LIST] and "--" not in spread
         if listing and re.fullmatch(r"\w+", word) and not Path(word, "table.dat").exists():
             spread.append(_COLUMN_LIST)

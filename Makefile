@@ -1,0 +1,88 @@
+# Every target sets up what it needs, given Python 3.11 or later.
+
+PYTHON ?= $(shell for p in python3 python3.11 python3.12 python3.13 python3.14; do \
+	$$p -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && echo $$p && break; done)
+VENV ?= .venv
+PEERS ?= .venv-peers
+PYTEST_ARGS ?=
+BENCH_ARGS ?=
+
+BIN := $(abspath $(VENV))/bin
+PIP := -m pip install --quiet --disable-pip-version-check --prefer-binary
+INSTALL := "$(BIN)/python" $(PIP) --constraint constraints.txt
+STOCHCAL_PEERS ?= $(abspath $(PEERS))/bin
+export STOCHCAL_PEERS
+
+.PHONY: help demo test lint format stubs reference bench install develop peers clean
+
+help:
+	@echo "make demo       simulate a small observation and calibrate it"
+	@echo "make test       run the tests; PYTEST_ARGS picks some"
+	@echo "make lint       check style, types, imports, protocols and generated files"
+	@echo "make format     format the code"
+	@echo "make stubs      regenerate the gRPC stubs"
+	@echo "make reference  regenerate docs/options.md"
+	@echo "make bench      measure speed, memory and accuracy against DP3"
+	@echo "make install    install stochcal in $(VENV); make develop adds the extras and tools"
+	@echo "make peers      install DP3, LoSoTo and LSMTool in $(PEERS)"
+	@echo "make clean      remove the environments, the demo and the caches"
+
+demo: install
+	rm -rf build/demo
+	"$(BIN)/stochcal" demo build/demo
+
+test: develop
+	OPENBLAS_NUM_THREADS=1 "$(BIN)/python" -m pytest -n 2 --dist loadfile $(PYTEST_ARGS)
+
+lint: develop
+	"$(BIN)/ruff" check .
+	"$(BIN)/ruff" format --check .
+	"$(BIN)/mypy"
+	"$(BIN)/lint-imports"
+	"$(BIN)/buf" lint $(if $(wildcard buf.yaml),,proto)
+	"$(BIN)/python" scripts/generate_stubs.py --check
+	"$(BIN)/python" scripts/generate_reference.py --check
+
+format: develop
+	"$(BIN)/ruff" check --select I --fix .
+	"$(BIN)/ruff" format .
+
+stubs: develop
+	"$(BIN)/python" scripts/generate_stubs.py
+
+reference: install
+	"$(BIN)/python" scripts/generate_reference.py
+
+bench: develop peers
+	"$(BIN)/python" benchmarks/run.py $(BENCH_ARGS)
+
+install: $(VENV)/.installed
+develop: $(VENV)/.developed
+peers: $(PEERS)/.installed
+
+clean:
+	rm -rf .venv .venv-peers build dist .mypy_cache .ruff_cache .pytest_cache .import_linter_cache
+
+# Debian's Python cannot give an environment pip without python3-venv, but any other pip can.
+$(VENV)/.created $(PEERS)/.created:
+	@test -n "$(PYTHON)" || { echo "Python 3.11 or later is needed: make PYTHON=..." >&2; exit 1; }
+	$(PYTHON) -m venv $(@D) || { $(PYTHON) -m venv --without-pip $(@D) && \
+		$(PYTHON) -m pip --python $(@D)/bin/python install --quiet pip; }
+	@touch $@
+
+$(VENV)/.installed: $(VENV)/.created pyproject.toml constraints.txt
+	$(INSTALL) --editable '.[report]'
+	@touch $@
+
+# EveryBeam and AOFlagger have no wheels for some platforms. Their tests are skipped there.
+$(VENV)/.developed: $(VENV)/.installed
+	$(INSTALL) --editable '.[dev,docker]'
+	@for extra in beam flag; do \
+		$(INSTALL) --only-binary everybeam,aoflagger --editable ".[$$extra]" || \
+		{ echo "The extra '$$extra' cannot be installed here." >&2; test -z "$$CI" || exit 1; }; \
+	done
+	@touch $@
+
+$(PEERS)/.installed: $(PEERS)/.created .ci/peers.txt
+	$(PEERS)/bin/python $(PIP) --requirement .ci/peers.txt
+	@touch $@
