@@ -1,0 +1,192 @@
+"""Model visibilities of a sky, as the terms the solver works with.
+
+The model of a baseline pq is V = Σ_t c_t · J_p E_t J_qᴴ, where c_t is a complex number for each
+baseline and channel, E_t is a constant 2 × 2 matrix, and J belongs to the term's direction. An
+unpolarised direction is one term with E the identity. Any other has a term for each element of its
+coherency that can differ from zero, with E the unit matrix of that element.
+"""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Literal, TypeAlias
+
+import numpy as np
+
+from stochcal.arrays import C64, F32, F64, LANES, Int
+from stochcal.errors import MeasurementSetError, SettingsError
+from stochcal.sky.model import Shape, Sky
+from stochcal.sky.predict_channels import Plans
+from stochcal.sky.predict_layout import PLANES, Feeds, lay_out
+from stochcal.sky.predict_mix import apply_beam, mix_planes
+from stochcal.sky.predict_sum import sum_components
+
+if TYPE_CHECKING:
+    from stochcal.sky.beam import StationBeam
+
+Smearing: TypeAlias = Literal["none", "time", "frequency", "both"]
+
+
+@dataclass(frozen=True)
+class Baselines:
+    """One slot's baselines, in vectors of `LANES`. Unused lanes have uvw 0 and station 0."""
+
+    uvw: F64  # (vector, 3, LANES) m, finite
+    station1: Int  # (vector, LANES) int32, indices into the MS's stations
+    station2: Int  # (vector, LANES)
+    time: float  # MJD s
+    exposure: float  # s
+
+
+class Predictor:
+    """Predicts one sky for one phase centre (J2000, rad). Threads may share it.
+
+    `term_direction`, (term,), is each term's direction, in rising order. `term_product`, (term,),
+    is -1 for the identity and 0 to 3 for E_00, E_01, E_10 and E_11. Feeds "stokes" give I alone.
+    """
+
+    def __init__(
+        self,
+        sky: Sky,
+        phase_centre: tuple[float, float],
+        feeds: Feeds,
+        *,
+        smearing: Smearing = "none",
+        beam: "StationBeam | None" = None,
+    ) -> None:
+        if feeds not in PLANES:
+            raise SettingsError(f"Feeds {feeds!r} are unknown. Choose from {', '.join(PLANES)}.")
+        if smearing not in ("none", "time", "frequency", "both"):
+            raise SettingsError(
+                f"Smearing {smearing!r} is unknown. Choose none, time, frequency or both."
+            )
+        if not np.isfinite(phase_centre).all():
+            raise MeasurementSetError(
+                f"The phase centre is {phase_centre}. Mend PHASE_DIR in the FIELD table."
+            )
+        least_terms = 1 if beam is None else beam.terms
+        if least_terms > 1 and feeds != "linear":
+            raise SettingsError(
+                f"This station beam differs between the X and Y dipoles, but the data's "
+                f"correlations are {feeds}. Use data with linear feeds, or no beam."
+            )
+        if beam is not None and beam.directions != len(sky.directions):
+            raise ValueError("The beam was made for another sky's directions.")
+        layout = lay_out(sky, phase_centre, feeds, least_terms)
+        self.term_direction: Int = layout.term_direction
+        self.term_product: Int = layout.term_product
+        self._spans = layout.spans
+        self._plans = Plans(sky.components, layout)
+        self._beam = beam
+        self._smear_time = smearing in ("time", "both")
+        self._smear_frequency = smearing in ("frequency", "both")
+        self._plain = smearing == "none" and bool((layout.shape <= Shape.GAUSSIAN).all())
+        self._mixed = bool((layout.spans[:, 1] > 1).any())
+
+    def predict(
+        self, baselines: Baselines, freq_hz: F64, width_hz: F64, out: F32, first_term: int = 0
+    ) -> None:
+        """Overwrite `out[:, :, first_term : first_term + terms]` with c_t in Jy.
+
+        `freq_hz` and `width_hz` are (channel,). `out` is C-contiguous, (vector, channel, all
+        terms, 2, LANES): real parts, then imaginary parts. The work is done without the GIL.
+        """
+        uvw = np.ascontiguousarray(baselines.uvw, dtype=np.float64)
+        freq_hz = np.asarray(freq_hz, dtype=np.float64)
+        first_term = int(first_term)
+        self._check(uvw, freq_hz, out, first_term)
+        widths = None
+        if self._smear_frequency:
+            widths = np.broadcast_to(np.asarray(width_hz, dtype=np.float64), freq_hz.shape)
+        plan = self._plans.get(freq_hz, widths)
+        exposure = None if self._plain else self._exposure(baselines)
+        for tile in self._plans.tiles(plan):
+            sum_components(
+                uvw,
+                tile.axes,
+                tile.shape,
+                tile.flux,
+                tile.pieces,
+                plan.runs,
+                plan.run_hz,
+                plan.order,
+                exposure,
+                out,
+                first_term,
+            )
+        if self._mixed:
+            mix_planes(self._spans, out, first_term)
+        if self._beam is not None and out.size:
+            response, below, weight = self._beam.sample(baselines.time, freq_hz)
+            stations = np.stack([baselines.station1, baselines.station2]).astype(np.int32)
+            fits = 0 <= stations.min() <= stations.max() < response.shape[2]
+            if not fits or stations.shape != (2, len(uvw), LANES):
+                raise ValueError("The baselines' stations are not those of the beam.")
+            apply_beam(
+                self._spans, stations[0], stations[1], response, below, weight, out, first_term
+            )
+
+    def _exposure(self, baselines: Baselines) -> float:
+        exposure = float(baselines.exposure) if self._smear_time else 0.0
+        if not np.isfinite(exposure):
+            raise MeasurementSetError(
+                f"The slot at {baselines.time:.1f} s has an exposure of {exposure}. Mend the "
+                "Measurement Set, or turn time smearing off."
+            )
+        return exposure
+
+    def _check(self, uvw: F64, freq_hz: F64, out: F32, first_term: int) -> None:
+        """The kernels check no bounds."""
+        end = first_term + len(self.term_direction)
+        if not (
+            uvw.shape[1:] == (3, LANES)
+            and out.shape[:2] + out.shape[3:] == (len(uvw), *freq_hz.shape, 2, LANES)
+            and freq_hz.ndim == 1
+            and 0 <= first_term <= end <= out.shape[2]
+            and out.dtype == np.float32
+            and out.flags.c_contiguous
+            and out.flags.writeable
+        ):
+            raise ValueError(
+                f"Terms {first_term} to {end} of uvw {uvw.shape} and channels {freq_hz.shape} need "
+                f"a writable, C-contiguous float32 array that holds them, not {out.dtype} {out.shape}."
+            )
+
+
+def predict_rows(
+    predictor: Predictor,
+    uvw: F64,
+    antenna1: Int,
+    antenna2: Int,
+    time: float | F64,
+    exposure: float | F64,
+    freq_hz: F64,
+    width_hz: F64,
+) -> C64:
+    """Each direction's coherency in Jy, (direction, row, channel, 2, 2).
+
+    `uvw` is (row, 3) in metres, and the antennas are (row,). `time` (MJD s) and `exposure` (s) are
+    (row,), or one number for all. A row whose uvw is not finite gives NaN.
+    """
+    uvw = np.asarray(uvw, dtype=np.float64)
+    directions, products = predictor.term_direction, predictor.term_product
+    result = np.zeros((len(set(directions.tolist())), len(uvw), len(freq_hz), 4), np.complex64)
+    finite = np.isfinite(uvw).all(axis=1)
+    stamps = np.stack([np.broadcast_to(x, len(uvw)) for x in (time, exposure)], axis=1)
+    slots, slot = np.unique(stamps, axis=0, return_inverse=True)
+    for index, (when, length) in enumerate(slots):
+        rows = np.flatnonzero((slot == index) & finite)
+        vectors = -(-len(rows) // LANES)
+        padded = np.zeros((vectors * LANES, 3))
+        padded[: len(rows)] = uvw[rows]
+        stations = np.zeros((2, vectors * LANES), dtype=np.int32)
+        stations[:, : len(rows)] = np.asarray(antenna1)[rows], np.asarray(antenna2)[rows]
+        first, second = stations.reshape(2, vectors, LANES)
+        packed = padded.reshape(vectors, LANES, 3).transpose(0, 2, 1)
+        out = np.empty((vectors, len(freq_hz), len(directions), 2, LANES), dtype=np.float32)
+        predictor.predict(Baselines(packed, first, second, when, length), freq_hz, width_hz, out)
+        for term, (direction, product) in enumerate(zip(directions, products, strict=True)):
+            values = np.ascontiguousarray(out[:, :, term].transpose(0, 3, 1, 2)).view(np.complex64)
+            values = values.reshape(vectors * LANES, len(freq_hz))[: len(rows)]
+            for element in (0, 3) if product < 0 else (product,):
+                result[direction, rows, :, element] = values
+    result[:, ~finite] = np.nan
+    return result.reshape(*result.shape[:3], 2, 2)
