@@ -1,6 +1,7 @@
 """The `stochcal` command: pick one command, run it, and turn errors into an exit status."""
 
 import importlib
+import io
 import logging
 import os
 import sys
@@ -95,6 +96,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # Bands already run on their own threads; a BLAS pool under each would only fight them.
     for variable in _THREAD_POOLS:
         os.environ.setdefault(variable, "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):  # Help holds Greek letters, whatever the locale.
+        sys.stdout.reconfigure(errors="backslashreplace")
     logging.getLogger().addHandler(_HANDLER)
     set_log_level(logging.INFO)
     try:

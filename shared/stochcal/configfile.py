@@ -88,8 +88,11 @@ def _tidy(model: type[BaseModel], name: str, given: Given) -> Any:
     if name not in model.model_fields:
         real = [option_name(field)[2:] for field in model.model_fields]
         raise SettingsError(_at(given.source, unknown_name("option", name, real)))
-    kind = Kind.of(model.model_fields[name].annotation)
+    field = model.model_fields[name]
+    kind = Kind.of(field.annotation)
     where = _at(given.source, option_name(name))
+    if given.value == "" and field.default != "":  # As an unset shell variable leaves it.
+        raise SettingsError(f"{where} is empty. Give it a value, or leave it out.")
     if given.value is None or not kind.many:
         return None if given.value is None else _item(given.value, kind, where)
     items = given.value if isinstance(given.value, list | tuple | set) else [given.value]
@@ -183,10 +186,10 @@ def parse(text: str, path: Path, model: type[BaseModel]) -> dict[str, Given]:
             value = _beside(path.parent, value)
         _add(given, key, Given(value, source))
 
-    version, source = given.pop("version", Given(FORMAT_VERSION, ""))
-    if type(version) not in (int, float) or version != FORMAT_VERSION:
+    stamp = given.pop("version", None)
+    if stamp and str(stamp.value).removesuffix(".0") != str(FORMAT_VERSION):
         raise SettingsError(
-            f"{source}: the version is {version!r}, but this stochcal reads version "
+            f"{stamp.source}: the version is {stamp.value!r}, but this stochcal reads version "
             f"{FORMAT_VERSION}. A file from a newer stochcal needs that stochcal."
         )
     for name, (value, source) in given.items():

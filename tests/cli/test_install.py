@@ -1,0 +1,50 @@
+"""An installed stochcal works away from its checkout. Dependencies are borrowed, not downloaded."""
+
+import os
+import site
+import subprocess
+import sys
+import venv
+from pathlib import Path
+
+import pytest
+
+CHECKOUT = Path(__file__).resolve().parents[2]
+
+
+def run(*command, cwd):
+    environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+    done = subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def wheel(folder):
+    run(sys.executable, "-m", "build", "--wheel", "--no-isolation", "-o", folder, cwd=CHECKOUT)
+    (built,) = folder.glob("*.whl")
+    return built
+
+
+def git_url(folder):
+    if not (CHECKOUT / ".git").exists():
+        pytest.skip("this is not a git checkout")
+    return f"git+{CHECKOUT.as_uri()}"
+
+
+@pytest.mark.parametrize("source", [wheel, git_url])
+def test_the_demo_runs_outside_the_checkout(tmp_path, source):
+    prefix = tmp_path / "environment"
+    venv.create(prefix, symlinks=True)
+    python = prefix / "bin" / "python"
+    (packages,) = prefix.glob("lib/python*/site-packages")
+    # A folder named in a .pth file has its own .pth files ignored, so the checkout stays unseen.
+    (packages / "borrowed.pth").write_text("\n".join(site.getsitepackages()))
+    offline = ["--no-index", "--no-deps", "--no-build-isolation", "--ignore-installed"]
+    pip = [sys.executable, "-m", "pip", "--python", python]
+    run(*pip, "install", *offline, source(tmp_path), cwd=tmp_path)
+
+    where = run(python, "-c", "import stochcal; print(stochcal.__file__)", cwd=tmp_path)
+    assert Path(where.strip()).is_relative_to(packages)
+    assert not {"shared", "services", "tests"} & {path.name for path in packages.iterdir()}
+    run(prefix / "bin" / "stochcal", "demo", "out", cwd=tmp_path)
+    assert list((tmp_path / "out").rglob("*.h5"))
