@@ -1,0 +1,147 @@
+"""Everything that is worked out when a Measurement Set is opened."""
+
+from pathlib import Path
+
+import numpy as np
+
+from stochcal.arrays import F64, Int
+from stochcal.errors import MeasurementSetError
+from stochcal.ms import metadata, spectral
+from stochcal.ms.index import RowIndex, occurrences
+from stochcal.ms.layout import Sheet, Window
+from stochcal.ms.scan import Scan, distinct, pair_codes, take_census
+from stochcal.ms.slots import find_slots
+from stochcal.ms.tables import Table, reading
+
+
+class Selection:
+    """The rows of one field that can be solved, arranged in windows, slots and sheets."""
+
+    def __init__(self, path: Path, table: Table, field: str | None) -> None:
+        self.notes: list[str] = []
+        self.scan = scan = Scan(path, table)
+        with reading(path, "the main table"):
+            self._durations = [
+                name for name in ("EXPOSURE", "INTERVAL") if name in table.colnames()
+            ]
+        fields = metadata.read_fields(path, table, list(scan.counts("FIELD_ID")))
+        self.field = metadata.choose_field(path, fields, field)
+        self.phase_centre = metadata.phase_centre(path, self.field)
+        names, positions, renamed = metadata.read_antennas(path, table)
+        census = take_census(scan, self.field.id, len(names))
+
+        found = spectral.read_descriptions(path, table, sorted(census.pairs))
+        skipped = spectral.obstacles(found, census)
+        self.descriptions = {key: own for key, own in found.items() if key not in skipped}
+        reasons = [f"DATA_DESC_ID {key}: {why}" for key, why in sorted(skipped.items())]
+        if not self.descriptions:
+            raise MeasurementSetError(f"{path} holds nothing to solve. {'; '.join(reasons)}.")
+        self.notes += [f"Skipping {reason}." for reason in reasons]
+        ids = list(self.descriptions)
+
+        self.antenna_ids = census.antennas_of(ids)
+        self.stations = tuple(names[row] for row in self.antenna_ids)
+        self.positions: F64 = positions[self.antenna_ids]
+        self._station_of = np.full(len(names), -1, np.int32)
+        self._station_of[self.antenna_ids] = np.arange(len(self.stations))
+
+        self._stated = self._stated_seconds(ids)
+        self.slots = find_slots(scan, self.field.id, ids, census.steps(ids), self._stated)
+        self.index = RowIndex(scan, self.field.id, ids, self.slots, census)
+        self.members = spectral.group_windows(list(self.descriptions.values()), census, self.index)
+        self._maps = {
+            own.id: spectral.channel_map(group[0], own) for group in self.members for own in group
+        }
+        self.windows = tuple(self._window(group) for group in self.members)
+        scan.forget()
+        if renamed[self.antenna_ids].any():
+            self.notes.append(
+                "Empty or repeated antenna names were made unique from STATION or the row number."
+            )
+        self._note_oddities()
+
+    def slots_of(self, window: int) -> Int:
+        """Ascending slots that hold rows of a window."""
+        return distinct(np.concatenate([self.index.slots_of(d.id) for d in self.members[window]]))
+
+    def sheets(self, window: int, slot: int) -> list[Sheet]:
+        """The rows of one window and slot."""
+        sheets = []
+        for own in self.members[window]:
+            rows = self.index.rows(own.id, slot)
+            if not len(rows):
+                continue
+            one = self._station_of[self.scan.read("ANTENNA1", rows)]
+            two = self._station_of[self.scan.read("ANTENNA2", rows)]
+            uvw = self.scan.read("UVW", rows, (3,)).astype(np.float64, copy=False)
+            longest = np.nan_to_num(np.abs(uvw[:, 0]) + np.abs(uvw[:, 1])).argmax()
+            whole = Sheet(
+                window=window,
+                slot=slot,
+                time=float(self.slots.times[slot]),
+                exposure=self._exposure(rows[longest : longest + 1]),
+                rows=rows,
+                antenna1=one,
+                antenna2=two,
+                uvw=uvw,
+                freq_hz=own.freq_hz,
+                width_hz=own.width_hz,
+                channel_map=self._maps[own.id],
+            )
+            layers = occurrences(pair_codes(one, two, len(self.stations)))
+            if layers.any():
+                sheets += [whole.part(layers == layer) for layer in range(layers.max() + 1)]
+            else:
+                sheets.append(whole)
+        return sheets
+
+    def _window(self, group: list[spectral.Description]) -> Window:
+        finest = group[0]
+        counts = np.sum([self.index.sheet_counts(own.id) for own in group], axis=0)
+        feeds = finest.feeds or "stokes"
+        return Window(finest.freq_hz, finest.width_hz, feeds, finest.products, int(counts.max()))
+
+    def _stated_seconds(self, ids: list[int]) -> float:
+        """The shortest positive INTERVAL among the first selected rows, or 0."""
+        for chunk in self.scan.chunks() if "INTERVAL" in self._durations else ():
+            rows = chunk.start + np.flatnonzero(self.scan.selected(chunk, self.field.id, ids))
+            if len(rows):
+                stated = self.scan.read("INTERVAL", rows[:4096])
+                stated = stated[np.isfinite(stated) & (stated > 0)]
+                return float(stated.min()) if len(stated) else 0.0
+        return 0.0
+
+    def _exposure(self, row: Int) -> float:
+        # Rows may outlast a slot, as averaged baselines do, if the file's durations are credible.
+        spacing = self.slots.seconds
+        limit = np.inf if 0.5 * spacing < self._stated < 1.5 * spacing else 1.5 * spacing
+        for column in self._durations:
+            if 0 < (seconds := float(self.scan.read(column, row)[0])) < limit:
+                return seconds
+        return spacing
+
+    def _note_oddities(self) -> None:
+        slots = self.slots
+        if abs(self._stated - slots.seconds) > 0.2 * slots.seconds:
+            self.notes.append(
+                f"INTERVAL says {self._stated:g} s; slots are taken as {slots.seconds:g} s apart."
+            )
+        if slots.spread > 1e-3 * slots.seconds:
+            self.notes.append(f"Time stamps up to {slots.spread:.3g} s apart share a slot.")
+        if inferred := [str(key) for key, d in self.descriptions.items() if d.widths_inferred]:
+            self.notes.append(
+                f"CHAN_WIDTH is unusable for DATA_DESC_ID {', '.join(inferred)}; "
+                "widths were inferred."
+            )
+        for group, window in zip(self.members, self.windows, strict=True):
+            listed = ", ".join(str(key) for key in sorted(own.id for own in group))
+            if len(group) > 1:
+                self.notes.append(
+                    f"DATA_DESC_IDs {listed} divide the baselines of one band and are solved "
+                    f"together, on a grid of {len(window.freq_hz)} channels."
+                )
+            if window.sheets_per_slot > len(group):
+                self.notes.append(
+                    f"Some baselines occur more than once in a slot of DATA_DESC_ID {listed}; "
+                    "every row is used."
+                )

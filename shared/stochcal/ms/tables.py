@@ -1,0 +1,178 @@
+"""Opening casacore tables, and saying why one does not open.
+
+Here and in the other internal modules, the caller holds `CASACORE`.
+"""
+
+import os
+import re
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from stochcal.errors import MeasurementSetError
+from stochcal.ms import journal
+from stochcal.ms.locks import CASACORE
+
+Table: TypeAlias = Any
+
+_ROW_COLUMNS = ("TIME", "ANTENNA1", "ANTENNA2", "DATA_DESC_ID", "FIELD_ID", "UVW")
+_POLL_SECONDS = 0.05
+
+
+def open_table(path: Path, *, writable: bool = False, lock: str = "usernoread") -> Table:
+    """Open any table; casacore's failures come as RuntimeError."""
+    from casacore.tables import table
+
+    # casacore expands $NAME in paths, and would open some other table.
+    if any(os.environ.get(name) for name in re.findall(r"\$\{?(\w+)", str(path))):
+        raise MeasurementSetError(
+            f"{path}: casacore takes the '$' in this path for an environment variable. "
+            "Rename the folder."
+        )
+    return table(str(path), readonly=not writable, lockoptions=lock, ack=False)
+
+
+def open_main(path: Path, *, writable: bool, locking: bool, timeout: float) -> Table:
+    """Open a main table and keep its read or write lock until it is closed.
+
+    The lock is casacore's permanent kind: the others are dropped whenever any handle to the
+    table goes away, a row selection included. Call this without `CASACORE`, as it may wait.
+    """
+    _require_folder(path)
+    if writable:
+        require_writable(path)
+    deadline = time.monotonic() + timeout
+    lock = "permanent" if locking else "nolock"
+    while True:
+        with CASACORE:
+            try:
+                table = open_table(path.resolve(), writable=writable, lock=lock)
+            except RuntimeError as error:
+                if not re.search(r"lock on table .* could not be acquired", str(error), re.S):
+                    if _repair(path, unreadable=True):
+                        continue
+                    raise MeasurementSetError(_explain(path, str(error))) from None
+            else:
+                _repair(path, unreadable=False)
+                if writable:
+                    with suppress(OSError):
+                        journal.discard(path)
+                return _require_rows(path, table)
+        if time.monotonic() >= deadline:
+            raise MeasurementSetError(
+                f"{path} is locked by another process (waited {timeout:g} s). Close the program "
+                "that has it open, or raise --lock-timeout. If this file system has no working "
+                "locks and nothing else uses the set, give --no-locking."
+            )
+        time.sleep(_POLL_SECONDS)
+
+
+def require_writable(path: Path) -> None:
+    """Refuse a table that this process may not change."""
+    if not all(os.access(file, os.W_OK) for file in (path, *path.glob("table.[df]*"))):
+        raise MeasurementSetError(
+            f"{path} is read-only, so no column can be written. Work on a copy, or give "
+            "--solutions-only to calibrate without writing to it."
+        )
+
+
+@contextmanager
+def reading(path: Path, what: str) -> Iterator[None]:
+    """Hold `CASACORE`, and turn casacore's failures into an error that names `what`."""
+    with CASACORE:
+        try:
+            yield
+        except RuntimeError as error:
+            raise MeasurementSetError(
+                f"{path}: cannot read {what}; the set is incomplete or damaged. "
+                f"casacore says: {error}"
+            ) from None
+
+
+@contextmanager
+def subtable(path: Path, main: Table, name: str) -> Iterator[Table]:
+    """Open one subtable, and no other: real sets name subtables that they do not have."""
+    with reading(path, f"the {name} table"):
+        place = path.resolve() / name
+        if not (place / "table.dat").exists() and name in main.keywordnames():
+            with suppress(RuntimeError):
+                place = Path(str(main.getkeyword(name)).removeprefix("Table: "))
+        if not (place / "table.dat").exists():
+            raise MeasurementSetError(f"{path} has no {name} table. Copy or unpack the set again.")
+        table = open_table(place)
+        try:
+            yield table
+        finally:
+            table.close()
+
+
+def parts_of(path: Path, table: Table) -> list[Path]:
+    """The tables that hold the rows of a reference table or multi-MS; none for a plain table."""
+    parts = [Path(name) for name in table.partnames(True)]
+    return [] if [part.resolve() for part in parts] == [path.resolve()] else parts
+
+
+def managers(table: Table) -> dict[str, dict[str, Any]]:
+    """The description of each column's storage manager."""
+    return {name: info for info in table.getdminfo().values() for name in info["COLUMNS"]}
+
+
+def manager_files(path: Path, manager: dict[str, Any]) -> list[Path]:
+    """The files of one storage manager."""
+    stem = f"table.f{manager['SEQNR']}"
+    return sorted(
+        file for file in path.glob(f"{stem}*") if not file.name[len(stem) :][:1].isdigit()
+    )
+
+
+def _repair(path: Path, *, unreadable: bool) -> bool:
+    try:
+        return journal.restore(path, unreadable=unreadable)
+    except OSError as error:
+        raise MeasurementSetError(
+            f"{path} was left half-changed by a run that was killed, and cannot be repaired: "
+            f"{error}. Run again with permission to write to it."
+        ) from None
+
+
+def _require_folder(path: Path) -> None:
+    try:
+        if not path.exists():
+            raise MeasurementSetError(f"{path} does not exist. Give the path of a Measurement Set.")
+        if not path.is_dir():
+            raise MeasurementSetError(
+                f"{path} is a file, but a Measurement Set is a folder. Unpack an archive, or "
+                "convert UVFITS and other formats, first."
+            )
+        if not (path / "table.dat").is_file():
+            inside = sorted(found.parent.name for found in path.glob("*/table.dat"))
+            hint = f" Tables inside it: {', '.join(inside[:8])}." if inside else ""
+            raise MeasurementSetError(
+                f"{path} is not a Measurement Set: it has no table.dat.{hint}"
+            )
+    except OSError as error:
+        raise MeasurementSetError(f"{path} cannot be read: {error.strerror}.") from None
+
+
+def _require_rows(path: Path, table: Table) -> Table:
+    missing = [name for name in _ROW_COLUMNS if name not in table.colnames()]
+    if not missing and table.nrows():
+        return table
+    table.close()
+    if missing:
+        raise MeasurementSetError(
+            f"{path} is a table but not a Measurement Set: it lacks {', '.join(missing)}."
+        )
+    raise MeasurementSetError(f"{path} has no rows. Check the selection that made it.")
+
+
+def _explain(path: Path, message: str) -> str:
+    if unknown := re.search(r"Data Manager class (\S+) is not registered", message):
+        return (
+            f"{path} is stored with {unknown[1]}, a storage manager that python-casacore lacks. "
+            "Convert it with the observatory's software; for raw LOFAR data: "
+            "DP3 msin=RAW.MS msout=COPY.MS steps=[]"
+        )
+    return f"{path} cannot be opened; it may be incomplete or damaged. casacore says: {message}"
