@@ -19,7 +19,7 @@ def axis_values(edges: F64, centres: F64) -> tuple[F64, Int]:
     if no move will do, wide cells get a second value near their narrow neighbours.
     """
     values = np.array(centres, dtype=np.float64)
-    cells = np.arange(len(values))
+    cells: Int = np.arange(len(values))
     for i in range(1, len(values)):
         values[i] += 2 * _shortfall(edges, i, values[i - 1], values[i])
     if not (np.diff(values) > 0).all():

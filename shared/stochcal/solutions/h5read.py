@@ -106,6 +106,7 @@ class SolutionFile:
     def trace(self) -> Mapping[str, NDArray[Any]]:
         """The convergence records, by column; empty for other tools' files."""
         with self._lock, reading(self.path):
+            self._check_open()
             if "stochcal_trace" not in self._solset:
                 return {}
             records = self._solset["stochcal_trace"][:]
@@ -115,6 +116,7 @@ class SolutionFile:
         """(freq, station, direction, 2, 2) solutions of one interval, read-only."""
         index = range(self.axes.shape[0])[time_index]
         with self._lock, reading(self.path):
+            self._check_open()
             if self._last is None or self._last[0] != index:
                 self._last = index, self._read(index)
             return self._last[1]
@@ -146,7 +148,7 @@ class SolutionFile:
         rows = _indices(self.axes.stations, stations)
         if interval < 0:
             return np.full((len(bands), len(rows), len(columns), 2, 2), BAD)
-        jones = self.block(interval)[np.ix_(bands, rows, columns)]
+        jones: C64 = self.block(interval)[np.ix_(bands, rows, columns)]
         jones[bands < 0] = BAD
         jones[:, rows < 0] = BAD
         return jones
@@ -165,6 +167,10 @@ class SolutionFile:
                 f"It has {', '.join(map(repr, known))}."
             )
         return _indices(known, names)
+
+    def _check_open(self) -> None:
+        if not self._file:
+            raise SolutionsError("it has been closed. Open it again.")
 
     def _find(self, time: float, freq_hz: F64, refuse: str) -> tuple[int, Int]:
         times = np.array([time], dtype=np.float64)

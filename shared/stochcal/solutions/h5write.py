@@ -36,12 +36,14 @@ def write_h5parm(
     provenance: Mapping[str, str],
     trace: Mapping[str, NDArray[Any]],
     overwrite: bool,
+    direction_independent: bool = False,
 ) -> None:
     """Write one (freq, station, direction, 2, 2) block for each interval, atomically.
 
     Bands are sorted by frequency, and of identical bands the first good solution is kept. Only
     the elements that `axes.gains` has are stored. `provenance` and `trace` are read last, so
-    they may be filled while the blocks are drawn.
+    they may be filled while the blocks are drawn. With `direction_independent`, the one direction
+    gets no axis, so that it serves all.
     """
     import h5py
 
@@ -56,7 +58,9 @@ def write_h5parm(
         with h5py.File(sink, "w") as file:
             solset = _create_solset(file, axes)
             solset["stochcal_time"], solset["stochcal_freq"] = times, freqs
-            tables = _create_soltabs(solset, axes, times["value"], freqs["value"])
+            tables = _create_soltabs(
+                solset, axes, times["value"], freqs["value"], direction_independent
+            )
             count = 0
             for count, block in enumerate(blocks, start=1):
                 if count > axes.shape[0] or block.shape != axes.shape[1:]:
@@ -66,7 +70,7 @@ def write_h5parm(
                     )
                 gains = _merge(block, _elements(axes), band_of.ravel(), len(bands))[freq_cells]
                 for row in np.flatnonzero(time_cells == count - 1):
-                    _write_row(tables, row, gains)
+                    _write_row(tables, int(row), gains)
                 sink.check()
             if count != axes.shape[0]:
                 raise SolutionsError(
@@ -119,7 +123,7 @@ def _cells(edges: F64, centres: F64) -> tuple[NDArray[Any], Int]:
 def _merge(block: C64, elements: list[int], band_of: Int, bands: int) -> NDArray[Any]:
     """(band, station, direction, element) gains, NaN throughout a matrix that has one."""
     flat = block.reshape(*block.shape[:3], 4)
-    good = np.isfinite(flat).all(axis=-1, keepdims=True)
+    good = np.asarray(np.isfinite(flat).all(axis=-1, keepdims=True))
     merged = np.full((bands, *block.shape[1:3], len(elements)), np.nan, dtype=np.complex128)
     for source in reversed(range(len(block))):
         np.copyto(merged[band_of[source]], flat[source][..., elements], where=good[source])
@@ -127,8 +131,7 @@ def _merge(block: C64, elements: list[int], band_of: Int, bands: int) -> NDArray
 
 
 def _write_row(tables: Mapping[str, Any], row: int, gains: NDArray[Any]) -> None:
-    if gains.shape[-1] == 1:
-        gains = gains[..., 0]
+    gains = gains.reshape(tables["phase"]["val"].shape[1:])
     weights = np.isfinite(gains).astype(np.float32)
     for kind, table in tables.items():
         table["val"][row] = np.abs(gains) if kind == "amplitude" else np.angle(gains)
@@ -161,13 +164,17 @@ def _create_solset(file: Any, axes: Axes) -> Any:
     return solset
 
 
-def _create_soltabs(solset: Any, axes: Axes, times: F64, freqs: F64) -> dict[str, Any]:
+def _create_soltabs(
+    solset: Any, axes: Axes, times: F64, freqs: F64, direction_independent: bool
+) -> dict[str, Any]:
     values: dict[str, NDArray[Any]] = {
         "time": times,
         "freq": freqs,
         "ant": _names(axes.stations),
         "dir": _directions(axes),
     }
+    if direction_independent:
+        del values["dir"]
     if len(elements := _elements(axes)) > 1:
         pols = ["RR", "RL", "LR", "LL"] if axes.feeds == "circular" else ["XX", "XY", "YX", "YY"]
         values["pol"] = np.array(pols, dtype="S2")[elements]

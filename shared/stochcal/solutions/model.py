@@ -53,8 +53,8 @@ class Axes:
     @property
     def shape(self) -> tuple[int, ...]:
         """(time, freq, station, direction, 2, 2)."""
-        sizes = map(len, (self.time_edges, self.freq_hz, self.stations, self.directions))
-        return (*sizes, 2, 2)
+        cells = len(self.time_edges), len(self.freq_hz)
+        return (*cells, len(self.stations), len(self.directions), 2, 2)
 
     def check(self) -> None:
         """Raise `SolutionsError` unless these axes can be stored."""
