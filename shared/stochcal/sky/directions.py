@@ -2,7 +2,6 @@
 
 import logging
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -54,7 +53,17 @@ def assemble(
     places: dict[str, tuple[float, float] | None],
     origin: str,
 ) -> Sky:
-    """Make a direction of each of `places` that has a component; None stands for its centre."""
+    """Make a direction of each of `places` that has a component; None stands for its centre.
+
+    `membership` (component,) indexes `places`, and −1 leaves a component out.
+    """
+    if (outside := membership < 0).any():
+        log.warning(
+            "%s: sources in no direction are left out (%d of %d, %.4g Jy): %s",
+            *(origin, outside.sum(), len(outside), components.stokes[outside, 0].sum()),
+            listed([components.names[row] for row in np.flatnonzero(outside)]),
+        )
+        components, membership = components.take(np.flatnonzero(~outside)), membership[~outside]
     middle = centres(components, membership, len(places))
     used = np.bincount(membership, minlength=len(places)) > 0
     if empty := [name for name, full in zip(places, used, strict=True) if not full]:
@@ -70,7 +79,8 @@ def assemble(
 def from_patches(catalogue: Catalogue) -> Sky:
     """Make a direction of each patch, in file order, and one of the components outside them."""
     places = dict(catalogue.patches)
-    loose = _names_where(catalogue, [not patch for patch in catalogue.patch_of])
+    pairs = zip(catalogue.components.names, catalogue.patch_of, strict=True)
+    loose = [name for name, patch in pairs if not patch]
     rest = WHOLE_SKY if len(loose) == len(catalogue.patch_of) else REST
     while rest in places:
         rest += "_"
@@ -84,7 +94,3 @@ def from_patches(catalogue: Catalogue) -> Sky:
     index = {name: count for count, name in enumerate(places)}
     membership = np.array([index[patch or rest] for patch in catalogue.patch_of], np.int64)
     return assemble(catalogue.components, membership, places, catalogue.name)
-
-
-def _names_where(catalogue: Catalogue, chosen: Sequence[bool]) -> list[str]:
-    return [name for name, on in zip(catalogue.components.names, chosen, strict=True) if on]

@@ -1,23 +1,98 @@
 """Read a sky model and form its directions."""
 
 from pathlib import Path
+from typing import NamedTuple
 
 from stochcal.config import SkySettings
 from stochcal.errors import SettingsError, SkyModelError
+from stochcal.sky.clustering import from_clustering
+from stochcal.sky.clusters import from_clusters, regularised
 from stochcal.sky.directions import from_patches
-from stochcal.sky.formats import makesourcedb
+from stochcal.sky.facets import from_facets
+from stochcal.sky.formats.detect import read_catalogue, reader_for
 from stochcal.sky.formats.fields import Document
 from stochcal.sky.model import Sky
-from stochcal.textfile import read_text
+from stochcal.sky.selection import choose
+from stochcal.textfile import decode_text, read_bytes
+
+_HEAD_BYTES = 2**20
+
+
+class NamedBytes(NamedTuple):
+    """The content of a user's file. The name appears in messages and is never opened."""
+
+    name: str
+    content: bytes
 
 
 def read_sky(path: Path) -> Sky:
-    """Read a sky model, with its own patches as directions."""
-    return from_patches(makesourcedb.read(Document(str(path), read_text(path, SkyModelError))))
+    """Read a sky model, with its own patches or tags as directions."""
+    return from_patches(read_catalogue(_decoded(_read(path))))
+
+
+def looks_like_sky(path: Path) -> bool:
+    """Whether a file starts as a sky model does. Reading it may still find errors."""
+    try:
+        if not path.is_file():
+            return False
+        with path.open("rb") as file:
+            return reader_for(_decoded(NamedBytes(str(path), file.read(_HEAD_BYTES)))) is not None
+    except (OSError, SkyModelError):
+        return False
 
 
 def load_sky(settings: SkySettings, regularisation: Path | None = None) -> Sky:
-    """Read the sky model that the settings name."""
+    """Read the files that the settings name, then form, merge and select the directions.
+
+    Names of model columns are accepted among the directions, and left to the caller. If only
+    those are selected, the sky has no direction.
+    """
     if settings.sky is None:
         raise SettingsError("There is no sky model. Give one with --sky.")
-    return read_sky(settings.sky)
+    paths = (settings.clusters, settings.facets, regularisation)
+    return sky_from_texts(
+        settings, _read(settings.sky), *(None if path is None else _read(path) for path in paths)
+    )
+
+
+def sky_from_texts(
+    settings: SkySettings,
+    sky: NamedBytes,
+    clusters: NamedBytes | None = None,
+    facets: NamedBytes | None = None,
+    regularisation: NamedBytes | None = None,
+) -> Sky:
+    """Do what `load_sky` does from contents in memory. No path in `settings` is opened."""
+    for option, path, content in (
+        ("--clusters", settings.clusters, clusters),
+        ("--facets", settings.facets, facets),
+    ):
+        if path is not None and content is None:
+            raise SettingsError(f"{option} names {path}, but its content was not sent. Send it.")
+    ways = {
+        "--clusters": clusters,
+        "--facets": facets,
+        "--auto-directions": settings.auto_directions,
+    }
+    if len(given := [option for option, value in ways.items() if value is not None]) > 1:
+        raise SettingsError(f"{' and '.join(given)} each form the directions. Give only one.")
+    catalogue = read_catalogue(_decoded(sky))
+    if clusters is not None:
+        model = from_clusters(catalogue, _decoded(clusters))
+    elif facets is not None:
+        model = from_facets(catalogue.components, _decoded(facets))
+    elif settings.auto_directions is not None:
+        model = from_clustering(catalogue.components, settings.auto_directions, sky.name)
+    else:
+        model = from_patches(catalogue)
+    if regularisation is not None:
+        model = regularised(model, _decoded(regularisation))
+    return choose(model, settings)
+
+
+def _read(path: Path) -> NamedBytes:
+    return NamedBytes(str(path), read_bytes(path, SkyModelError))
+
+
+def _decoded(file: NamedBytes) -> Document:
+    return Document(file.name, decode_text(file.content, file.name, SkyModelError))

@@ -12,6 +12,9 @@ from stochcal.errors import SkyModelError
 from stochcal.sky.formats.fields import Document, FieldError, listed, position, shown
 from stochcal.sky.model import Components, Shape
 
+MAX_COMPONENTS = 5_000_000
+"""The most components in one file."""
+
 MAX_TERMS = 16
 """The most terms in one spectrum."""
 
@@ -29,7 +32,7 @@ class Source:
     stokes: tuple[float, ...]
     patch: str = ""
     reference_hz: float = 0.0  # 0 where the file gives none
-    spectrum: Sequence[float] = ()
+    spectrum: list[float] = field(default_factory=list)
     logarithmic: bool = True
     rotation: tuple[float, float, float] | None = None  # measure, fraction, angle
     shape: Shape = Shape.POINT
@@ -37,9 +40,13 @@ class Source:
     orientation: float = 0.0
     absolute: bool = False
 
-    def rotate(self, measure: float, wavelength: float | None = None) -> None:
-        """Apply a rotation measure to Q and U, which hold at `wavelength` (m) or the reference."""
-        i, q, u, _ = self.stokes
+    def rotate(self, measure: float, wavelength: float | None, i: float | None = None) -> None:
+        """Apply a rotation measure to Q and U, which hold at `wavelength` (m) or the reference.
+
+        They are a fraction of `i`, by default of I at the reference frequency.
+        """
+        i = self.stokes[0] if i is None else i
+        _, q, u, _ = self.stokes
         if measure == 0 or q == u == 0:
             return
         if wavelength is None:
@@ -82,10 +89,14 @@ class Collector:
     def add(self, source: Source) -> None:
         """Check a source and keep it."""
         source.radec = position(*source.radec)
-        while source.spectrum and source.spectrum[-1] == 0 and len(source.spectrum) <= MAX_TERMS:
-            source.spectrum = source.spectrum[:-1]
+        if len(self.sources) == MAX_COMPONENTS:
+            raise FieldError(
+                "name", f"a model may hold {MAX_COMPONENTS} sources. Drop the faintest."
+            )
         if len(source.spectrum) > MAX_TERMS:
-            raise FieldError("spectral index", f"there are more than {MAX_TERMS} terms.")
+            raise FieldError("spectral index", f"there are more than {MAX_TERMS} terms. Use fewer.")
+        while source.spectrum and source.spectrum[-1] == 0:
+            source.spectrum.pop()
         if source.reference_hz <= 0:
             if source.spectrum:
                 raise FieldError(
@@ -107,19 +118,19 @@ class Collector:
     def finish(self) -> Catalogue:
         """Give the warnings and return the catalogue."""
         name, sources = self.document.name, self.sources
-        if not sources:
-            raise SkyModelError(f"{name} holds no source. Give a model with at least one.")
         for repeated, count in Counter(source.name for source in sources).items():
             if count > 1:
                 self.note("a name is used more than once, and every use is kept", repeated)
         for message, names in self._notes.items():
             log.warning("%s: %s: %s", name, message, listed(names))
+        if not sources:
+            raise SkyModelError(f"{name} holds no source. Give a model with at least one.")
         return Catalogue(name, _arrays(sources), [s.patch for s in sources], self.patches)
 
 
 def natural_to_decimal(terms: Sequence[float]) -> list[float]:
     """Convert the terms of x^(c0 + c1 ln x + ...) to those of x^(c0 + c1 log10 x + ...)."""
-    if len(terms) > MAX_TERMS or any(abs(term) > 1e100 for term in terms):
+    if len(terms) > MAX_TERMS or max(map(abs, terms), default=0) > 1e100:
         raise FieldError("spectral index", f"give at most {MAX_TERMS} terms, of ordinary size.")
     return [term * math.log(10) ** power for power, term in enumerate(terms)]
 

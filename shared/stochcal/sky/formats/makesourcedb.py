@@ -3,7 +3,7 @@
 import difflib
 import math
 
-from stochcal.sky.formats.catalogue import Catalogue, Collector, Source
+from stochcal.sky.formats.catalogue import LIGHT_SPEED, Catalogue, Collector, Source
 from stochcal.sky.formats.fields import (
     ARCSEC,
     DEGREE,
@@ -27,11 +27,6 @@ Row = dict[str, str]
 _SHAPES = {"point": Shape.POINT, "gaussian": Shape.GAUSSIAN}
 
 
-def recognises(document: Document) -> bool:
-    """Whether the file has a format line."""
-    return any(format_of(line) is not None for _, line in document.lines())
-
-
 def read(document: Document) -> Catalogue:
     """Read the patches and sources. A later format line replaces an earlier one."""
     collector = Collector(document)
@@ -48,7 +43,7 @@ def read(document: Document) -> Catalogue:
                         f"{shown(line)} comes before the format line. "
                         "Move it down, or start it with # if it is a comment.",
                     )
-                _read_row(header.split(line), count, collector)
+                _read_row(header.split(line), header, count, collector)
         except FieldError as problem:
             raise document.error(count, problem) from None
     return collector.finish()
@@ -67,11 +62,13 @@ def _check_names(header: Header, collector: Collector) -> None:
         collector.note("unknown fields are ignored", name)
 
 
-def _read_row(row: Row, line: int, collector: Collector) -> None:
+def _read_row(row: Row, header: Header, line: int, collector: Collector) -> None:
     if row.get("RefType", "J2000").upper() not in ("J2000", "ICRS"):
         raise FieldError("RefType", f"{shown(row['RefType'])} is not supported. Convert to J2000.")
     patch = row.get("Patch", "")
-    if "Name" not in row and patch and not ("Type" in row and "I" in row):
+    if "Name" not in row and patch and "Name" in header.names:
+        if all(row.get(key) != header.defaults.get(key) for key in ("Type", "I")):
+            collector.note("a line without a name defines a patch, not a source", f"line {line}")
         _read_patch(patch, row, collector)
         return
     name = row.get("Name", f"line{line}")
@@ -82,9 +79,12 @@ def _read_row(row: Row, line: int, collector: Collector) -> None:
             f"{shown(name)} is of type {shown(kind)}, which is not supported. "
             "Model it with POINT and GAUSSIAN components.",
         )
+    if row.get("I", "").lower().lstrip("+-") == "nan":  # Imagers write this where a fit fails.
+        collector.note("sources whose flux is nan are left out", f"{name} (line {line})")
+        return
     source = Source(
         name,
-        _position(row, name, collector),
+        _position(row),
         (number(row.get("I", ""), "I"), _value(row, "Q"), _value(row, "U"), _value(row, "V")),
         patch,
         _value(row, "ReferenceFrequency"),
@@ -109,7 +109,7 @@ def _read_patch(patch: str, row: Row, collector: Collector) -> None:
     for keys in (("Ra", "Rah", "Rad"), ("Dec", "Decd", "Dech")):
         if all("nan" in row.get(key, "nan").lower() for key in keys):
             return
-    radec = position(*_position(row, patch, collector))
+    radec = position(*_position(row))
     if radec == (0, 0):
         return
     if collector.patches[patch] is None:
@@ -122,9 +122,7 @@ def _value(row: Row, field: str) -> float:
     return number(row[field], field) if field in row else 0.0
 
 
-def _position(row: Row, name: str, collector: Collector) -> tuple[float, float]:
-    if ":" in row.get("Dec", ""):
-        collector.note("Dec with colons is read as degrees, though DP3 reads it as hours", name)
+def _position(row: Row) -> tuple[float, float]:
     return _coordinate(row, "Ra", HOUR), _coordinate(row, "Dec", DEGREE)
 
 
@@ -169,7 +167,25 @@ def _polarise(source: Source, row: Row, collector: Collector) -> None:
         source.rotation = (measure, fraction, _value(row, "PolarizationAngle"))
         if abs(source.rotation[2]) > math.tau:
             collector.note("PolarizationAngle is above 2π; its unit is rad", source.name)
-    elif "ReferenceWavelength" in row:
-        source.rotate(measure, _value(row, "ReferenceWavelength"))
+    elif measure and any(source.stokes[1:3]) and "ReferenceWavelength" in row:
+        wavelength = _value(row, "ReferenceWavelength")
+        source.rotate(measure, wavelength, _intensity(source, wavelength))
     else:
-        source.rotate(measure)
+        source.rotate(measure, None)
+
+
+def _intensity(source: Source, wavelength: float) -> float:
+    """Return Stokes I at a wavelength in m."""
+    if not any(source.spectrum) or source.reference_hz <= 0:
+        return source.stokes[0]
+    try:
+        ratio = LIGHT_SPEED / wavelength / source.reference_hz
+        base = math.log10(ratio) if source.logarithmic else ratio - 1
+        series = sum(term * base**power for power, term in enumerate(source.spectrum))
+        if source.logarithmic:
+            return source.stokes[0] * math.pow(ratio, series)
+        return source.stokes[0] + series * base
+    except (ArithmeticError, ValueError):
+        raise FieldError(
+            "ReferenceWavelength", f"the spectrum has no value at {wavelength:g} m. Correct it."
+        ) from None

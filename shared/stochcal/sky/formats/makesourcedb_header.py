@@ -26,6 +26,7 @@ KNOWN = {name.lower(): name for name in _FIELDS.split()} | {
 }
 TERM = "SpectralIndex:"
 
+_MAX_FIELDS = 500
 _GROUP = r"""'[^']*+'|"[^"]*+"|\[[^\[\]]*+\]"""
 _BEFORE = re.compile(r"#*+\s*+format\s*+=(.*)", re.IGNORECASE)
 _AFTER = re.compile(r"#*+\s*+\((.*)\)\s*+=\s*+format[\s,]*+", re.IGNORECASE)
@@ -45,11 +46,10 @@ class Header:
     names: list[str]
     separators: list[str]  # what follows each field; "" is white space
     defaults: dict[str, str]
-    fixed: dict[str, str]  # values that a line may repeat but not change
 
     def split(self, line: str) -> dict[str, str]:
         """Return a line's values that are not empty, with the defaults filled in."""
-        if len(set(self.separators)) == 1:
+        if self.separators.count(self.separators[0]) == len(self.separators):
             values = _VALUES[self.separators[0]].findall(line)
         else:
             values, start = [], 0
@@ -58,7 +58,9 @@ class Header:
                     values.append(found[1])
                     start = found.end()
             values.append(line[start:].strip(",;| \t"))
-        values = [_unquoted(value.strip()) for value in values]
+        values = list(map(str.strip, values))
+        if "'" in line or '"' in line:
+            values = list(map(_unquoted, values))
         for extra in values[len(self.names) :]:
             if extra.strip(","):
                 raise FieldError(
@@ -66,11 +68,7 @@ class Header:
                     f"{shown(extra)} is beyond the {len(self.names)} fields of the format line. "
                     "Name its field there, or remove a stray comma.",
                 )
-        row = self.defaults | {n: v for n, v in zip(self.names, values, strict=False) if v}
-        for name, value in self.fixed.items():
-            if row.get(name, "") != value:
-                raise FieldError(name, f"the format line fixes it at {shown(value)}.")
-        return row
+        return self.defaults | {n: v for n, v in zip(self.names, values, strict=False) if v}
 
 
 def format_of(line: str) -> str | None:
@@ -88,7 +86,7 @@ def format_of(line: str) -> str | None:
 
 def read_header(fields: str) -> Header:
     """Read the list of fields, each with any default."""
-    header = Header([], [], {}, {})
+    header = Header([], [], {})
     fields, start, seen = fields.strip(), 0, set()
     while start < len(fields):
         found = _ENTRY.match(fields, start)
@@ -104,12 +102,13 @@ def read_header(fields: str) -> Header:
         if name in seen and not name.lower().startswith("dummy"):
             raise FieldError(name, "the format line names it twice. Remove one.")
         seen.add(name)
-        header.names.append(name)
-        header.separators.append(found[4])
+        if not found[2]:  # A fixed value has no place in the lines.
+            header.names.append(name)
+            header.separators.append(found[4])
         if default := _unquoted(found[3] or ""):
             header.defaults[name] = default
-        if found[2]:
-            header.fixed[name] = default
+    if not header.names or len(header.names) + len(header.defaults) > _MAX_FIELDS:
+        raise FieldError("list", f"the format line must name from 1 to {_MAX_FIELDS} fields.")
     if len(header.names) > 1:
         header.separators[-1] = header.separators[-2]
     for needed in (("Ra", "Rah", "Rad"), ("Dec", "Decd", "Dech"), ("I",)):
