@@ -39,7 +39,7 @@ lint: develop
 	"$(BIN)/ruff" format --check .
 	"$(BIN)/mypy"
 	"$(BIN)/lint-imports"
-	"$(BIN)/buf" lint $(if $(wildcard buf.yaml),,proto)
+	"$(BIN)/buf" lint proto
 	"$(BIN)/python" scripts/generate_stubs.py --check
 	"$(BIN)/python" scripts/generate_reference.py --check
 

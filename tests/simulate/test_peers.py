@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from casacore import measures, quanta, tables
 
-from stochcal.simulate import Scenario, Truth, simulate
+from stochcal.simulate import Scenario, Truth, score, simulate
 
 PERFECT = {"gain_mean": 1, "gain_scatter": 0, "gain_spectrum": 0, "noise": 0}
 
@@ -66,3 +66,17 @@ def test_uvw_agree_with_casacore():
     (row,) = np.flatnonzero((truth.antenna1 == 0) & (truth.antenna2 == 6))
     # Nutation and aberration, which the simulator leaves out, each reach about 1e-4 rad.
     assert np.linalg.norm(slot.uvw_m[row] - expected) < 2.5e-4 * np.linalg.norm(baseline)
+
+
+def test_dp3_calibrates_the_gains_away(tmp_path, dp3):
+    made = simulate(Scenario(preset="micro", gain_slots=5, noise=0), tmp_path / "obs")
+    solve = {"sourcedb": made.sky, "mode": "fulljones", "solint": 5, "nchan": 1, "subtract": True}
+    solve |= {"h5parm": "dp3.h5", "maxiter": 200, "tolerance": 1e-7}
+    dp3(
+        f"msin={made.ms[0]}",
+        "msout=.",
+        "msout.datacolumn=RESIDUAL_DATA",
+        "steps=[ddecal]",
+        *(f"ddecal.{key}={value}" for key, value in solve.items()),
+    )
+    assert score(made) < -60

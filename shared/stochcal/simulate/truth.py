@@ -30,6 +30,7 @@ class Truth:
 
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = scenario
+        self._rms: dict[int, float] = {}
         self.station_names = numbered("ST", scenario.stations)
         self.direction_names = numbered("D", scenario.directions)
         self.positions_m = geometry.station_positions(scenario)  # [station, 3], ITRF
@@ -96,14 +97,21 @@ class Truth:
 
     def signal_rms(self, subband: int = 0) -> float:
         """RMS of the first slot's cross-correlations: the unit of noise and interference."""
-        signal = self.slot_signal(next(self.slots(subband)))[self.antenna1 != self.antenna2]
-        return float(np.sqrt(np.mean(np.square(np.abs(signal), dtype=np.float64))))
+        if subband not in self._rms:
+            self._rms[subband] = self._cross_rms(self.slot_signal(next(self.slots(subband))))
+        return self._rms[subband]
+
+    def _cross_rms(self, signal: C64) -> float:
+        cross = signal[self.antenna1 != self.antenna2]
+        return float(np.sqrt(np.mean(np.square(np.abs(cross), dtype=np.float64))))
 
     def observe(self, subband: int = 0, extra: Extra | None = None) -> Iterator[tuple[F64, C64]]:
         """Yield each slot's UVW [row, 3] in m and its data [row, channel, correlation]."""
-        scenario, unit = self.scenario, self.signal_rms(subband)
+        scenario = self.scenario
         for slot in self.slots(subband):
             data = modelled_signal(slot, self.sources, scenario.spectral_index)
+            if slot.index == 0:
+                unit = self._rms[subband] = self._cross_rms(self._recorded(data))
             add_unmodelled(data, slot, self.unmodelled, scenario.spectral_index)
             if scenario.noise:
                 noise = circular(stream(scenario.seed, "noise", subband, slot.index), *data.shape)
