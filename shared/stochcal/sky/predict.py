@@ -115,13 +115,13 @@ class Predictor:
         if self._mixed:
             mix_planes(self._spans, out, first_term)
         if self._beam is not None and out.size:
-            response, below, weight = self._beam.sample(baselines.time, freq_hz)
+            response, lowest, weights = self._beam.sample(baselines.time, freq_hz)
             stations = np.stack([baselines.station1, baselines.station2]).astype(np.int32)
             fits = 0 <= stations.min() <= stations.max() < response.shape[2]
             if not fits or stations.shape != (2, len(uvw), LANES):
                 raise ValueError("The baselines' stations are not those of the beam.")
             apply_beam(
-                self._spans, stations[0], stations[1], response, below, weight, out, first_term
+                self._spans, stations[0], stations[1], response, lowest, weights, out, first_term
             )
 
     def _exposure(self, baselines: Baselines) -> float:
@@ -147,7 +147,7 @@ class Predictor:
         ):
             raise ValueError(
                 f"Terms {first_term} to {end} of uvw {uvw.shape} and channels {freq_hz.shape} need "
-                f"a writable, C-contiguous float32 array that holds them, not {out.dtype} {out.shape}."
+                f"a writable, C-contiguous float32 array to fit, not {out.dtype} {out.shape}."
             )
 
 

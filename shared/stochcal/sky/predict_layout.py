@@ -6,6 +6,7 @@ coherency is [[I + D, A + iB], [A − iB, I − D]]. An *entry* is a component w
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -52,7 +53,7 @@ def lay_out(sky: Sky, phase_centre: tuple[float, float], feeds: Feeds, least_ter
     edges = np.searchsorted(term[order], np.arange(counts.sum() + 1)).tolist()
     pieces = [
         (index, first, min(first + _PIECE, end), first > start)
-        for index, (start, end) in enumerate(zip(edges, edges[1:], strict=False))
+        for index, (start, end) in enumerate(pairwise(edges))
         for first in range(start, max(end, start + 1), _PIECE)
     ]
     return Layout(

@@ -37,17 +37,16 @@ def apply_beam(
     station1: Int,
     station2: Int,
     response: F32,
-    below: Int,
-    weight: F32,
+    lowest: Int,
+    weights: F32,
     out: F32,
     first_term: int,
 ) -> None:
-    """Replace each coherency C by E_p C E_qᴴ, with E interpolated linearly in frequency.
+    """Replace each coherency C by E_p C E_qᴴ, with E interpolated in frequency.
 
     station1, station2: (vector, LANES). response: (direction, node, station, 4, 2), the elements of
-    E, real and imaginary. A channel lies a fraction `weight` of the way from its node `below` to
-    the next; both are (channel,). A direction of fewer than four terms takes E to be diagonal, and
-    one of a single term takes it to be scalar.
+    E, real and imaginary. A channel takes four nodes from `lowest`, (channel,), on, with `weights`,
+    (channel, 4). A direction of two terms takes E to be diagonal, and of one term scalar.
     """
     nodes = response.shape[1]
     lanes = np.empty((nodes, 8, 2, LANES), np.float32)  # E_p, then E_q
@@ -66,7 +65,13 @@ def apply_beam(
                                 direction, node, q, element, half
                             ]
             for channel in range(out.shape[1]):
-                node, w = below[channel], weight[channel]
+                node = lowest[channel]
+                w = (
+                    weights[channel, 0],
+                    weights[channel, 1],
+                    weights[channel, 2],
+                    weights[channel, 3],
+                )
                 p0, q0 = _between(lanes, node, w, 0), conj(_between(lanes, node, w, 4))
                 c0 = load(out, (vector, channel, term))
                 if count == 1:
@@ -91,6 +96,8 @@ def apply_beam(
 
 
 @inline
-def _between(lanes: F32, node: int, weight: float, element: int) -> Complex:
-    low = load(lanes, (node, element))
-    return fma(load(lanes, (node + 1, element)) - low, splat(weight), low)
+def _between(lanes: F32, node: int, w: tuple[float, ...], element: int) -> Complex:
+    value = load(lanes, (node, element)) * splat(w[0])
+    value = fma(load(lanes, (node + 1, element)), splat(w[1]), value)
+    value = fma(load(lanes, (node + 2, element)), splat(w[2]), value)
+    return fma(load(lanes, (node + 3, element)), splat(w[3]), value)
