@@ -129,7 +129,8 @@ class Aggregator:
             joining = Centre(description, Frame(description), description.intervals[:, 0].copy())
             others = {name: c for name, c in rounds.centres.items() if name != centre}
             refusal, shares_time = _compare(joining, others)
-            rerun = known is not None and known.finished()
+            # A centre that resumes behind finished ones still has a use for their rounds.
+            rerun = known and (known.finished() or not any(c.finished() for c in others.values()))
             if (refusal or rerun or not shares_time) and self._over(rounds, others):
                 rounds.release_all()
                 state.rounds = Rounds(rounds.members, self._history_bytes)
@@ -170,6 +171,8 @@ class Aggregator:
             if (z := outside.z(description, row)) is None:
                 return None
             z = adopt(estimate, frame.by_name(z), frame.ambiguity, frame.weighted)
+            # Where the model has no gains, the centre must not be pulled towards zero.
+            z = np.where(z.any((1, 3, 4), keepdims=True), z, estimate.z)
             return Average(frame.as_given(z), centres=1, external=True)
         with state.lock:
             rounds = state.rounds

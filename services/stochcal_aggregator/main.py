@@ -1,0 +1,40 @@
+"""Run the aggregator."""
+
+import logging
+
+from prometheus_client import REGISTRY
+
+from stochcal.roles.aggregator import Aggregator
+from stochcal.rpc.runner import prepare, serve
+from stochcal_aggregator.metrics import FederationMetrics
+from stochcal_aggregator.roster import RosterSource
+from stochcal_aggregator.servicer import service
+from stochcal_aggregator.settings import AggregatorSettings
+
+_log = logging.getLogger(__name__)
+
+
+def run(settings: AggregatorSettings) -> None:
+    """Serve until SIGTERM."""
+    credentials = prepare(settings, "aggregator")
+    source = RosterSource(settings.federations, settings.member)
+    roster = source.read()
+    aggregator = Aggregator(
+        roster.members,
+        settings.round_seconds,
+        history_bytes=settings.history_mib * 2**20,
+        idle_seconds=settings.idle_seconds,
+        outside=roster.outside,
+    )
+    del roster  # It would keep an outside model open after its replacement.
+    REGISTRY.register(FederationMetrics(aggregator))
+
+    def follow_roster() -> None:
+        if roster := source.changed():
+            aggregator.configure(roster.members, roster.outside)
+            members = {name: sorted(centres) for name, centres in roster.members.items()}
+            _log.info("Members read again", extra={"federations": members})
+
+    serve(
+        settings, credentials, service(aggregator), on_tick=follow_roster, on_stop=aggregator.close
+    )

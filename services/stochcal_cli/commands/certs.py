@@ -1,0 +1,103 @@
+"""`stochcal certs`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from stochcal.errors import SettingsError
+
+app = typer.Typer(help="Make the certificates for mutual TLS.")
+
+Role = Annotated[str, typer.Argument(help="aggregator, fusion, agent or client.")]
+Out = Annotated[Path, typer.Argument(help="Folder to write to.")]
+Ca = Annotated[Path, typer.Option("--ca", help="The CA's folder.")]
+Centre = Annotated[str, typer.Option(help="The centre, for every role but the aggregator.")]
+Days = Annotated[int, typer.Option(min=1, max=36500, help="Days until it expires.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace files that exist.")]
+
+
+@app.command()
+def ca(folder: Out, days: Days = 3650) -> None:
+    """Make a certificate authority. Keep its ca.key away from every service."""
+    from stochcal.rpc.certs import Authority
+
+    Authority.create(folder, days)
+    print(f"Made a CA in {folder}.")
+
+
+@app.command()
+def issue(
+    role: Role,
+    folder: Out,
+    ca: Ca,
+    centre: Centre = "",
+    days: Days = 365,
+    overwrite: Overwrite = False,
+) -> None:
+    """Make a key and its certificate. The folder is what --certs takes."""
+    from stochcal.rpc.certs import Authority
+    from stochcal.rpc.identity import Identity
+
+    identity = Identity(role, centre)
+    Authority(ca).issue(identity, folder, days, overwrite=overwrite)
+    print(f"Wrote the key and certificate of the {identity} to {folder}.")
+
+
+@app.command()
+def request(folder: Out, overwrite: Overwrite = False) -> None:
+    """Make a signing request, and a key if the folder has none. The key never leaves the site."""
+    from stochcal.rpc.certs import fingerprint, make_request
+
+    path = make_request(folder, overwrite=overwrite)
+    print(f"Send {path} to the CA's holder, and put the tls.crt and ca.crt you get beside it.")
+    print(f"Key fingerprint: {fingerprint(path)}")
+
+
+@app.command()
+def sign(
+    request: Annotated[Path, typer.Argument(help="The signing request, tls.csr.")],
+    role: Role,
+    folder: Out,
+    ca: Ca,
+    centre: Centre = "",
+    days: Days = 365,
+    overwrite: Overwrite = False,
+) -> None:
+    """Certify the key in a signing request. You decide its role and centre; the request cannot."""
+    from stochcal.rpc.certs import Authority, fingerprint
+    from stochcal.rpc.identity import Identity
+
+    identity = Identity(role, centre)
+    Authority(ca).sign(request, identity, folder, days, overwrite=overwrite)
+    print(f"Wrote tls.crt and ca.crt for the {identity} to {folder}.")
+    print(
+        f"Key fingerprint: {fingerprint(request)}. Confirm it with the site before you send them."
+    )
+
+
+@app.command()
+def init(
+    folder: Out,
+    centre: Annotated[list[str], typer.Option(help="A centre. Can be repeated.")],
+    days: Days = 365,
+) -> None:
+    """Make a whole federation's certificates on one machine, keeping any that exist.
+
+    The folders are ca, aggregator, and CENTRE-fusion, CENTRE-agent and CENTRE-client.
+    """
+    from stochcal.rpc.certs import issue_all
+
+    for identity, path in issue_all(folder, centre, days).items():
+        print(f"{identity}: {path}")
+
+
+@app.command()
+def show(folder: Annotated[Path, typer.Argument(help="A certificate folder.")]) -> None:
+    """Check a certificate folder, and say whose it is and when it expires."""
+    from stochcal.rpc.tls import read_material
+
+    if (folder / "ca.key").exists():
+        raise SettingsError(f"{folder} is a CA. Give a folder made by `stochcal certs issue`.")
+    material = read_material(folder)
+    print(f"{material.identity} ({material.identity.uri}), until {material.expires:%F %R} UTC")
