@@ -18,14 +18,18 @@ from stochcal.sky.formats.tigger import assign_patches, set_gaussian
 
 _MARK = re.compile(r"<[^<>]{0,200}\bmdltype\s*+=\s*+[\"']?(SkyModel|Source)\b", re.IGNORECASE)
 
-# html.parser takes minutes over a large model. The first branch takes a whole value as Tigger
-# writes it, and the others take any other markup. Each consumes what it scans, so time is linear.
+# html.parser is too slow for a large model. The first two branches take a run of values and an
+# object of values, spelt as Tigger writes them. The others take any other markup.
+_LEAF = r'<{0} mdltype=\w++ (?:mdlattr="[^"]*+" )?mdlval="[^"]*+"><A>[^<]*+</A> </{0}> *+'
 _TOKEN = re.compile(
-    r'<(?:TD|A) mdltype=\w++ (?:mdlattr="([^"]*+)" )?mdlval="([^"]*+)"><A>[^<]*+</A> </(?:TD|A)>'
+    rf"((?:{_LEAF.format('TD')})++)"
+    r'|<TD mdltype=(?!Source)(\w++) (?:mdlattr="([^"]*+)" )?>(?:<A>[^<]*+</A> )?'
+    rf"((?:{_LEAF.format('A')})*+)</TD>"
     r"|<!--.*?(?:-->|\Z)"
     r"""|<(/?)(\w++)((?:[^<>"']++|"[^"]*+"|'[^']*+')*+)(>?)""",
     re.DOTALL,
 )
+_VALUE = re.compile(r' mdltype=\w++ (?:mdlattr="([^"]*+)" )?mdlval="([^"]*+)"><A>[^<]*+')
 _ATTRIBUTE = re.compile(r"""(\w++)(?:\s*+=\s*+(?:"([^"]*+)"|'([^']*+)'|(\S*+)))?""")
 _NUMPY = re.compile(r"(?:np|numpy)\.\w++\((.*)\)")
 _MAX_DEPTH = 100
@@ -53,6 +57,10 @@ class _Object:
             self.named[key.lower()] = value
         else:
             self.ordered.append(value)
+
+    def fill(self, markup: str) -> None:
+        for key, value in _VALUE.findall(markup):
+            self.put(key, value)
 
     def take(self, *names: str) -> list["_Object | str"]:
         """Return the leading arguments, each given in order or by name."""
@@ -92,11 +100,15 @@ def _sources(document: Document) -> Iterator[_Object]:
     objects = [_Object("", "", 0)]
     opened: list[tuple[str, bool]] = []
     for token in _TOKEN.finditer(document.text):
-        key, value, slash, tag, rest, end = token.groups()
-        if value is not None:
-            objects[-1].put(key, value)
-        elif tag is None:
-            continue
+        run, kind, key, inner, slash, tag, rest, end = token.groups()
+        if run:
+            objects[-1].fill(run)
+        elif kind:
+            simple = _Object(kind, key or "", token.start())
+            simple.fill(inner)
+            objects[-1].put(key, simple)
+        elif tag is None or not (end or "mdltype" in rest):
+            continue  # a comment, or a bare < in a label
         elif not end or len(opened) > _MAX_DEPTH:
             raise _error(document, token.start(), "the markup is broken. Save it again.")
         elif not slash:
