@@ -175,7 +175,8 @@ class Settings(
     """Every setting of a calibration."""
 
     solutions: Path | None = Field(
-        default=None, description="H5parm to write. By default solutions.h5 beside the first MS."
+        default=None,
+        description="H5parm to write. By default NAME.solutions.h5 beside NAME.ms, the first MS.",
     )
     solutions_only: bool = Field(default=False, description="Write nothing to the MSs.")
     centres: Count = Field(

@@ -39,7 +39,10 @@ def part(function: Function) -> Function:
 
 
 def inline(function: Function) -> Function:
-    """Compile a small function into each kernel that calls it."""
+    """Compile a small function into each kernel that calls it.
+
+    It counts no references, so it must neither allocate nor return an array.
+    """
     return cast(Function, _internal(function, forceinline=True))
 
 
@@ -48,6 +51,7 @@ def _internal(function: Function, forceinline: bool) -> Any:
         fastmath=_MATH,
         error_model="numpy",
         forceinline=forceinline,
+        _nrt=not forceinline,
         no_cpython_wrapper=True,
         no_cfunc_wrapper=True,
     )(function)

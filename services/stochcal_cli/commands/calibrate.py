@@ -1,0 +1,40 @@
+"""`stochcal calibrate`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from stochcal.config import Settings
+from stochcal_cli.main import printable
+from stochcal_cli.options import with_settings
+
+app = typer.Typer()
+
+
+@app.command()
+@with_settings(Settings)
+def calibrate(
+    ms: Annotated[list[Path], typer.Argument(metavar="MS...", help="The Measurement Sets.")],
+    settings: Settings,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Check everything and print the plan, but do nothing.")
+    ] = False,
+) -> None:
+    """Solve for direction-dependent gains, and write the residual and an H5parm.
+
+    The same command resumes a run that was interrupted.
+    """
+    from stochcal.roles.embedded import embedded_job, sky_of
+    from stochcal_cli.progress import show_progress
+
+    sky = sky_of(settings)
+    with show_progress() as on_progress:
+        if settings.transport == "grpc" and not dry_run:
+            from stochcal_cli.loopback import calibrate_over_grpc
+
+            lines = calibrate_over_grpc(ms, settings, sky, on_progress).lines()
+        else:
+            with embedded_job(ms, settings, sky, on_progress) as job:
+                lines = job.rehearse() if dry_run else job.run().lines()
+    print(printable("\n".join(lines)))

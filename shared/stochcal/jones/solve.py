@@ -1,0 +1,91 @@
+"""Preconditioned LBFGS on the sums of each band, without the GIL."""
+
+import numpy as np
+
+from stochcal.arrays import C128, F32, F64, Int
+from stochcal.compiled.jit import kernel, part
+from stochcal.jones.gains import invert_blocks, to_gradient, to_jones, to_parameters
+from stochcal.jones.planes import spread
+from stochcal.jones.sums import Sums, evaluate, gauss_newton, new_scratch
+from stochcal.optimize import lbfgs
+
+_ROUNDING = 1e-6  # of the cost, which float32 pairs and sums limit
+_REFRESH = 6  # evaluations between updates of the preconditioner
+
+
+@kernel
+def spread_bands(jones: C128, planes: F32) -> None:
+    """Fill planes (band, ...) from gains (band, direction, station, 2, 2)."""
+    for band in range(len(jones)):
+        spread(jones[band], planes[band])
+
+
+@part
+def _add_penalty(jones: C128, centre: C128, rho: F64, slope: C128) -> float:
+    """ρ/2 ‖J − centre‖², with its gradient added to `slope`."""
+    cost, size = 0.0, jones[0].size
+    values, centres, slopes = jones.reshape(-1), centre.reshape(-1), slope.reshape(-1)
+    for k in range(len(rho)):
+        if rho[k] > 0:
+            for index in range(k * size, (k + 1) * size):
+                gap = values[index] - centres[index]
+                slopes[index] += complex(rho[k] * gap.real, rho[k] * gap.imag)
+                cost += 0.5 * rho[k] * (gap.real * gap.real + gap.imag * gap.imag)
+    return cost
+
+
+@kernel
+def solve_bands(
+    sums: Sums,
+    terms: Int,
+    kind: int,
+    jones: C128,
+    centre: C128,
+    rho: F64,
+    steps: int,
+    tolerance: float,
+    state: lbfgs.State,
+    blocks: F64,
+    curvature: F64,
+    decrease: F64,
+    first: int,
+    last: int,
+) -> None:
+    """Lower cost + ρ/2 ‖J − centre‖² for the bands from `first` to `last`.
+
+    `jones` (band, direction, station, 2, 2) is updated in place; `centre` has its shape and `rho`
+    is (band, direction). `state` and `blocks` are this thread's working space. Fills `curvature`
+    (band, direction, station) with the mean diagonal of the Gauss-Newton blocks and `decrease`
+    (band,) with the fall in cost.
+    """
+    directions, stations = jones.shape[1], jones.shape[2]
+    work, gradient = new_scratch(directions, stations, len(terms)), np.empty(len(state.x))
+    slope = np.empty((directions, stations, 2, 2), np.complex128)
+    rows = np.empty((2 * directions, stations, 2, 2), np.complex128)
+    for band in range(first, last):
+        own, evaluations, outcome = jones[band], 0, lbfgs.Outcome.EVALUATE.value
+        to_parameters(kind, own, state.x)
+        lbfgs.forget(state)
+        lbfgs.begin(state, steps, tolerance, _ROUNDING)
+        taken = -1.0
+        while outcome == lbfgs.Outcome.EVALUATE.value:
+            to_jones(kind, state.x, own)
+            cost = evaluate(sums, band, terms, own, slope, work)
+            cost += _add_penalty(own, centre[band], rho[band], slope)
+            to_gradient(kind, own, slope, gradient)
+            if evaluations == 0 or (
+                state.scalars[lbfgs.STEPS] >= taken + _REFRESH and cost < state.scalars[lbfgs.COST]
+            ):
+                gauss_newton(sums, band, terms, own, rows)
+                invert_blocks(kind, rows, rho[band], blocks)
+                taken = state.scalars[lbfgs.STEPS]
+            outcome = lbfgs.advance(state, cost, gradient, blocks)
+            evaluations += 1
+        to_jones(kind, state.x, own)
+        decrease[band] = state.scalars[lbfgs.DECREASE]
+        for k in range(directions):
+            for n in range(stations):
+                both = rows[2 * k, n, 0, 0] + rows[2 * k + 1, n, 1, 1]
+                if kind == 0:
+                    both = 0.5 * (both + rows[2 * k, n, 1, 1] + rows[2 * k + 1, n, 0, 0])
+                curvature[band, k, n] = 0.5 * both.real

@@ -1,0 +1,269 @@
+"""Passes over a packed mini-batch under the Student's t cost.
+
+The cost is Σ log(1 + x r²) over the real and imaginary part r of each residual, where x is the
+value's weight times the `precision` of its band and correlation, 1 / (ν σ²). Its gradient with
+respect to the model is u r, with the robust weight u = 2x / (1 + x r²).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stochcal.arrays import C128, F32, F64, LANES, Int
+from stochcal.compiled.jit import inline, kernel, part
+from stochcal.compiled.simd import (
+    Complex,
+    Real,
+    conj,
+    exponent,
+    fma,
+    imag,
+    join,
+    load,
+    mantissa,
+    minimum,
+    norm,
+    real,
+    splat,
+    store,
+    total,
+)
+from stochcal.jones.layout import Batch
+from stochcal.jones.planes import (
+    Matrix,
+    add_scaled,
+    collect,
+    contract,
+    ends_of,
+    expand,
+    get,
+    put,
+    spread,
+    stride_of,
+    zero,
+    zeros,
+)
+from stochcal.jones.sums import Sums, excess, new_matrices, new_scratch
+
+_TILE = 48  # samples between the two halves of a pass, so that they stay in the first cache
+_LARGEST = 1e18  # of 1 + x r², so that the product of two is a float32
+
+
+class Tile(NamedTuple):
+    """The samples of one vector of baselines that are being worked on."""
+
+    pulls: F32  # (sample, 4, 2, LANES) u r
+    model: F32  # (term, sample, 2, LANES) c
+    weight: F32  # (sample, LANES) Σ u over the eight parts
+    scaled: F32  # (sample, 2, LANES) conj(c) times the mean u, for one term
+
+
+@part
+def _new_tile(terms: int) -> Tile:
+    return Tile(
+        new_matrices(_TILE),
+        np.empty((terms, _TILE, 2, LANES), np.float32),
+        np.empty((_TILE, LANES), np.float32),
+        np.empty((_TILE, 2, LANES), np.float32),
+    )
+
+
+@inline
+def _residual(batch: Batch, s: int, v: int, c: int, pairs: F32, tile: Tile, n: int) -> Matrix:
+    """Model less data for one sample, whose c are kept as sample n of the tile."""
+    r = zeros()
+    for t in range(len(pairs)):
+        coefficient = load(batch.model, (s, v, c, t))
+        store(tile.model, (t, n), coefficient)
+        r = add_scaled(get(pairs, t), coefficient, r)
+    return (
+        r[0] - load(batch.data, (s, v, c, 0)),
+        r[1] - load(batch.data, (s, v, c, 1)),
+        r[2] - load(batch.data, (s, v, c, 2)),
+        r[3] - load(batch.data, (s, v, c, 3)),
+    )
+
+
+@inline
+def _robust(r: Complex, x: Real, tile: Tile, n: int, correlation: int) -> tuple[Real, Real]:
+    """Keep u r in the tile. Returns the sum of both parts' u, and the product of their 1 + x r²."""
+    one, largest = splat(1.0), splat(_LARGEST)
+    a = minimum(fma(x * real(r), real(r), one), largest)
+    b = minimum(fma(x * imag(r), imag(r), one), largest)
+    both = a * b
+    shared = (x + x) / both
+    u_re, u_im = shared * b, shared * a
+    store(tile.pulls, (n, correlation), join(u_re * real(r), u_im * imag(r)))
+    return u_re + u_im, both
+
+
+@inline
+def _add_slopes(tile: Tile, samples: int, slopes: F32) -> None:
+    """slopes[t] += Σ u r conj(c_t)."""
+    for t in range(len(slopes)):
+        d = get(slopes, t)
+        for n in range(samples):
+            d = add_scaled(get(tile.pulls, n), conj(load(tile.model, (t, n))), d)
+        put(slopes, t, d)
+
+
+@inline
+def _add_gram(tile: Tile, samples: int, factor: Real, gram: F32) -> None:
+    """gram[t, t'] += Σ u conj(c_t) c_t', on four accumulators to hide their latency."""
+    model, scaled, at = tile.model, tile.scaled, 0
+    for n in range(samples, (samples + 3) // 4 * 4):
+        store(scaled, (n,), zero())
+        for t in range(len(model)):
+            store(model, (t, n), zero())
+    for t in range(len(model)):
+        for n in range(samples):
+            store(scaled, (n,), conj(load(model, (t, n))) * load(tile.weight, (n,)))
+        for other in range(t + 1):
+            h0, h1, h2, h3 = zeros()
+            for quarter in range((samples + 3) // 4):
+                n = 4 * quarter
+                h0 = fma(load(scaled, (n,)), load(model, (other, n)), h0)
+                h1 = fma(load(scaled, (n + 1,)), load(model, (other, n + 1)), h1)
+                h2 = fma(load(scaled, (n + 2,)), load(model, (other, n + 2)), h2)
+                h3 = fma(load(scaled, (n + 3,)), load(model, (other, n + 3)), h3)
+            store(gram, (at,), fma((h0 + h1) + (h2 + h3), factor, load(gram, (at,))))
+            at += 1
+
+
+@inline
+def _reduce_vector(
+    batch: Batch, sums: Sums, band: int, v: int, edges: Int, scales: F32, tile: Tile, pairs: F32, slopes: F32
+) -> None:  # fmt: skip
+    precision, factor = scales[band], splat(scales[band, 4] / 8)
+    w0 = w1 = w2 = w3 = count = splat(0.0)
+    n, one, huge = 0, splat(1.0), splat(1e38)
+    for s in range(len(batch.data)):
+        for c in range(edges[band], edges[band + 1]):
+            r = _residual(batch, s, v, c, pairs, tile, n)
+            x0, x1 = load(batch.weights, (s, v, c, 0)), load(batch.weights, (s, v, c, 1))
+            x2, x3 = load(batch.weights, (s, v, c, 2)), load(batch.weights, (s, v, c, 3))
+            count += minimum((x0 + x1 + x2 + x3) * huge, one)
+            u0 = _robust(r[0], x0 * splat(precision[0]), tile, n, 0)[0]
+            u1 = _robust(r[1], x1 * splat(precision[1]), tile, n, 1)[0]
+            u2 = _robust(r[2], x2 * splat(precision[2]), tile, n, 2)[0]
+            u3 = _robust(r[3], x3 * splat(precision[3]), tile, n, 3)[0]
+            w0, w1, w2, w3 = w0 + u0, w1 + u1, w2 + u2, w3 + u3
+            store(tile.weight, (n,), (u0 + u1) + (u2 + u3))
+            n += 1
+            if n == _TILE or (s == len(batch.data) - 1 and c == edges[band + 1] - 1):
+                _add_slopes(tile, n, slopes)
+                _add_gram(tile, n, factor, sums.gram[band, v])
+                n = 0
+    for correlation, w in enumerate((w0, w1, w2, w3)):
+        store(sums.weight, (band, v, correlation), load(sums.weight, (band, v, correlation)) + w)
+    store(sums.count, (band, v), load(sums.count, (band, v)) + count)
+
+
+@kernel
+def reduce_batch(
+    batch: Batch, sums: Sums, terms: Int, planes: F32, stations: int, edges: Int, scales: F32, first: int, last: int
+) -> None:  # fmt: skip
+    """Add a mini-batch to the sums, for the vectors from `first` to `last`.
+
+    `planes` (band, ...) are the gains at which the robust weights are fixed, and `edges`
+    (band + 1,) the bands' channels in the batch. `scales` (band, 5) holds the precision of each
+    correlation, then a factor on the curvature.
+    """
+    tile, pairs, slopes = _new_tile(len(terms)), new_matrices(len(terms)), new_matrices(len(terms))
+    for v in range(first, last):
+        p, q = ends_of(v, stations)
+        for band in range(len(edges) - 1):
+            if edges[band] < edges[band + 1]:
+                linear = sums.linear[band, v]
+                expand(planes[band], terms, p, q, pairs)
+                excess(sums, band, v, pairs, linear, slopes)
+                _reduce_vector(batch, sums, band, v, edges, scales, tile, pairs, slopes)
+                excess(sums, band, v, pairs, slopes, linear)
+
+
+@inline
+def _cost_of_vector(
+    batch: Batch, v: int, first: int, last: int, precision: float, tile: Tile, pairs: F32, slopes: F32, rest: F32
+) -> float:  # fmt: skip
+    """The powers of two in Π (1 + x r²); what is left of the product accumulates in `rest`."""
+    n, powers, product = 0, splat(0.0), load(rest, (0,))
+    for s in range(len(batch.data)):
+        for c in range(first, last):
+            r = _residual(batch, s, v, c, pairs, tile, n)
+            for correlation in range(4):
+                x = load(batch.weights, (s, v, c, correlation)) * splat(precision)
+                product *= _robust(r[correlation], x, tile, n, correlation)[1]
+                powers += exponent(product)
+                product = mantissa(product)
+            n += 1
+            if n == _TILE or (s == len(batch.data) - 1 and c == last - 1):
+                _add_slopes(tile, n, slopes)
+                n = 0
+    store(rest, (0,), product)
+    return total(powers)  # type: ignore[no-any-return]
+
+
+@kernel
+def cost_and_gradient(
+    batch: Batch, terms: Int, first: int, last: int, precision: float, jones: C128, slope: C128
+) -> float:
+    """The cost of channels `first` to `last` at `jones` (direction, station, 2, 2).
+
+    Fills `slope`, of the same shape, with its gradient. The terms are multiplied together and
+    their exponents added, so that only `LANES` logarithms are taken.
+    """
+    stations, powers = jones.shape[1], 0.0
+    work, tile = new_scratch(len(jones), stations, len(terms)), _new_tile(len(terms))
+    planes, at_p, at_q, rest = work.planes[0], work.planes[1], work.planes[2], tile.weight
+    spread(jones, planes)
+    store(rest, (0,), splat(1.0))
+    for v in range(stride_of(stations), batch.data.shape[1]):
+        p, q = ends_of(v, stations)
+        expand(planes, terms, p, q, work.pairs)
+        for t in range(len(terms)):
+            put(work.slopes, t, zeros())
+        powers += _cost_of_vector(
+            batch, v, first, last, precision, tile, work.pairs, work.slopes, rest
+        )
+        contract(planes, terms, p, q, work.slopes, at_p, at_q)
+    collect(work.planes[1:], slope)
+    cost = powers * np.log(2.0)
+    for lane in range(LANES):
+        cost += np.log(np.float64(rest[0, lane]))
+    return float(cost)
+
+
+@kernel
+def sample_residuals(
+    batch: Batch, terms: Int, planes: F32, stations: int, edges: Int, squares: F32, counts: Int, level: F64
+) -> None:  # fmt: skip
+    """Draw weighted squared residuals, spread over baselines and samples, for the noise scale.
+
+    Fills the start of `squares` (band, 4, room), says how far in `counts` (band, 4), and adds the
+    weighted power of the data that were drawn to `level` (band,).
+    """
+    tile, pairs, r = _new_tile(len(terms)), new_matrices(len(terms)), new_matrices(1)
+    skip, room = stride_of(stations), squares.shape[2] - 2 * LANES
+    vectors = batch.data.shape[1] - skip
+    for band in range(len(edges) - 1):
+        width = edges[band + 1] - edges[band]
+        items, fullest = vectors * width * len(batch.data), 0
+        for turn in range(items):
+            item = turn * 2654435761 % items  # a prime, so that every item comes once
+            v, sample = skip + item % vectors, item // vectors
+            s, c = sample // width, edges[band] + sample % width
+            p, q = ends_of(v, stations)
+            expand(planes[band], terms, p, q, pairs)
+            put(r, 0, _residual(batch, s, v, c, pairs, tile, 0))
+            for a in range(4):
+                power = norm(load(batch.data, (s, v, c, a))) * load(batch.weights, (s, v, c, a))
+                level[band] += total(power)
+                for lane in range(LANES):
+                    w, at = batch.weights[s, v, c, a, lane], counts[band, a]
+                    if w > 0:
+                        squares[band, a, at] = w * r[0, a, 0, lane] * r[0, a, 0, lane]
+                        squares[band, a, at + 1] = w * r[0, a, 1, lane] * r[0, a, 1, lane]
+                        counts[band, a] = at + 2
+                        fullest = max(fullest, at + 2)
+            if fullest > room:
+                break

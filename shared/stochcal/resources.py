@@ -1,0 +1,98 @@
+"""The cores and memory that this process may use, and the threads that use them."""
+
+import math
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor, wait
+from itertools import pairwise
+from pathlib import Path
+from typing import Self, TypeVar
+
+from stochcal.config import ResourceSettings
+from stochcal.units import parse_bytes
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_CGROUPS = Path("/sys/fs/cgroup")
+_DEFAULT_SHARE = 0.25
+
+
+def _numbers(path: Path) -> list[int]:
+    """The whole numbers in a cgroup file; none if it is missing or says 'max'."""
+    try:
+        return [int(word) for word in path.read_text().split()]
+    except (OSError, ValueError):
+        return []
+
+
+def _cgroup_folders(controller: str) -> list[Path]:
+    """This process's cgroup and its ancestors, any of which may set the limit."""
+    try:
+        lines = Path("/proc/self/cgroup").read_text().splitlines()
+    except OSError:
+        return []
+    folders = []
+    for line in lines:
+        _, controllers, path = line.split(":", 2)
+        if not controllers or controller in controllers.split(","):
+            own = Path(path.lstrip("/"))
+            folders += [_CGROUPS / controllers / part for part in (own, *own.parents)]
+    return folders
+
+
+def memory_budget(settings: ResourceSettings) -> int:
+    """`--memory` in bytes, or by default a share of what the machine or cgroup has."""
+    if settings.memory is not None:
+        return parse_bytes(settings.memory)
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    for folder in _cgroup_folders("memory"):
+        limits += _numbers(folder / "memory.max") + _numbers(folder / "memory.limit_in_bytes")
+    return int(min(limits) * _DEFAULT_SHARE)
+
+
+def thread_count(settings: ResourceSettings) -> int:
+    """`--threads`, or by default the cores that affinity and cgroup quota allow."""
+    if settings.threads is not None:
+        return settings.threads
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    limits = [cores or 1]
+    for folder in _cgroup_folders("cpu"):
+        older = _numbers(folder / "cpu.cfs_quota_us") + _numbers(folder / "cpu.cfs_period_us")
+        quota = _numbers(folder / "cpu.max") or older
+        if len(quota) == 2 and quota[0] > 0:
+            limits.append(math.ceil(quota[0] / quota[1]))
+    return min(limits)
+
+
+class Pool:
+    """Threads that several callers may share. A task must not itself wait on the pool."""
+
+    def __init__(self, threads: int) -> None:
+        self.threads = threads
+        self._executor = ThreadPoolExecutor(threads, "stochcal")
+
+    def map(self, task: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+        """Run `task` on each item. However this ends, no task is still running afterwards."""
+        futures = [self._executor.submit(task, item) for item in items]
+        try:
+            return [future.result() for future in futures]
+        except BaseException:
+            wait([future for future in futures if not future.cancel()])
+            raise
+
+    def split(self, task: Callable[[int, int], object], first: int, last: int) -> None:
+        """Run `task(start, stop)` on one share of a range for each thread."""
+        parts = max(1, min(self.threads, last - first))
+        edges = [first + (last - first) * index // parts for index in range(parts + 1)]
+        self.map(lambda share: task(*share), pairwise(edges))
+
+    def close(self) -> None:
+        """End the threads."""
+        self._executor.shutdown(cancel_futures=True)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

@@ -1,0 +1,141 @@
+"""The default scheme for one window: consensus on the sums, as far as the data bear it out."""
+
+import numpy as np
+
+from stochcal.arrays import C64, C128, F64, Bool
+from stochcal.consensus import evidence
+from stochcal.consensus.basis import evaluate
+from stochcal.consensus.federate import Estimate, fit
+from stochcal.jones import gains, gauge
+from stochcal.roles.protocol import Misfit, Step, Verdict
+from stochcal.roles.schemes import Scheme
+
+_DETECTED = 3.5  # a solution's power over its noise; the best fit to pure noise reaches about 2.4
+
+
+class AdaptiveScheme(Scheme):
+    """Keeps the bands' own solutions beside the consensus ones, and chooses between them."""
+
+    def start(self, seed: C64) -> Estimate:
+        """Solve the bands alone, and fit the basis to them."""
+        super().start(seed)
+        self.surveyor.run()
+        self._weigh()
+        own = self._own()
+        own = gauge.rotate(own, gauge.chain(own, self.ambiguity))
+        estimate = fit(self.basis, self.freq_hz, own, self._weight)
+        own = gauge.align(own, evaluate(self.matrix, estimate.z), self.ambiguity)
+        return fit(self.basis, self.freq_hz, own, self._weight)
+
+    def assess(self, z: C128) -> Misfit:
+        """How far the bands' own solutions are from `z`."""
+        if not self._fed.any():
+            return super().assess(z)
+        own = self._own()
+        power = self._compare(own, self._smooth(z))[2]
+        return Misfit(power.sum(0), self._noise.sum(0), self._signal(own).sum(0))
+
+    def conclude(self, verdict: Verdict) -> tuple[C128, dict[str, float]]:
+        """The consensus gains, plus what is significant of the bands' departure from them."""
+        jones, good = self._own(), self._fed
+        if good.any():
+            jones, freedom = self._blend(jones, verdict)
+            noise = self._thermal * self._unknowns * (freedom + 0.01)
+            good = good & (self._signal(jones) > _DETECTED * noise)[..., None]
+            good &= np.isfinite(jones).all((3, 4))
+        counts = {
+            "starved": float((~self._fed).sum()),
+            "diverged": float((self._fed & ~good).sum()),
+        }
+        return np.where(good[..., None, None], jones, np.nan), counts
+
+    def _blend(self, own: C128, verdict: Verdict) -> tuple[C128, F64]:
+        """The gains, and the share (direction,) of a lone band's noise that is left in them."""
+        curvature, patterns = self._curvature, self._patterns
+        bands, terms = patterns.sizes.sum(), min(self.basis.terms, len(patterns.sizes) - 1)
+        model = self._smooth(verdict.best)
+        if not verdict.smooth.all():
+            chained = gauge.rotate(own, gauge.chain(own, self.ambiguity))
+            flat = gains.nearest(self.kind, evidence.mean_over_bands(chained, curvature))
+            model = np.where(verdict.smooth[:, None, None, None], model, flat)
+        model, departure, power = self._compare(own, model)
+        unconstrained = verdict.support == 0  # the user's ρ = 0
+        kept = np.where(unconstrained, 1, evidence.fractions(power, self._noise))
+        jones = model + patterns.keep(departure, kept)
+        share = self._weight.sum(0) / np.where(unconstrained, np.inf, verdict.support)
+        in_model = np.where(verdict.smooth, terms * np.minimum(share, 1), 1)
+        alone = verdict.smooth & (share > 0.999)
+        if alone.any() and terms > 1:
+            # Z came from this window alone, so its slope and curvature must earn their place too.
+            flat = gains.nearest(self.kind, evidence.mean_over_bands(jones, curvature))
+            flat, departure, power = self._compare(jones, flat)
+            again = np.ones_like(kept)
+            again[1:terms] = evidence.fractions(power, self._noise)[1:terms]
+            shrunk = flat + patterns.keep(departure, again)
+            jones = np.where(alone[:, None, None, None], shrunk, jones)
+        freedom = np.minimum(1, (in_model + patterns.sizes @ kept**2) / bands)
+        return gains.nearest(self.kind, jones), freedom
+
+    def _weigh(self) -> None:
+        """Find which gains have data, their curvature, and the noise in each pattern."""
+        surveyor = self.surveyor
+        self._fed: Bool = surveyor.fed()
+        self._curvature = np.where(self._fed, surveyor.curvature, 0)
+        self._weight = self._curvature.mean(2)  # (band, direction)
+        if not self._fed.any():
+            return
+        totals = self._weight.sum(0)
+        weight = (self._weight / np.where(totals > 0, totals, 1)).sum(1)
+        self._patterns = evidence.Patterns.over(self.freq_hz, weight)
+        stations = self._fed.sum(2)[weight > 0].mean(0)
+        self._unknowns = stations * gains.SIZES[self.kind]
+        # The sums' curvature is `factor` times that of fixed weights, and the cost's own is less.
+        factor = surveyor.factor[weight > 0].mean()
+        stretch = (factor / surveyor.true_curvature) ** 2
+        self._thermal = surveyor.gradient_variance / factor * stretch
+        finite = np.nan_to_num(surveyor.jones, posinf=0, neginf=0)
+        scatter = surveyor.problem.scatter(finite, self._patterns.matrix, weight) * stretch
+        fitted = gains.SIZES[self.kind] / (8 if self.kind == gains.FULL else 4) * 2
+        scatter /= np.maximum(1 - fitted / np.maximum(stations - 1, 1), 0.2)
+        floor = self._thermal * self._patterns.sizes[:, None]
+        self._noise = np.maximum(scatter, floor) * self._unknowns
+
+    def _own(self) -> C128:
+        """The bands' own solutions, zero where they lack data."""
+        return np.where(self._fed[..., None, None], self.surveyor.jones, 0)
+
+    def _smooth(self, z: C128) -> C128:
+        return gains.nearest(self.kind, evaluate(self.matrix, z))
+
+    def _signal(self, jones: C128) -> F64:
+        """The model's power in cost units, (band, direction); each baseline has two ends."""
+        ratio = (np.abs(jones) ** 2).sum((3, 4)) / np.maximum(self._own_power(), 1e-300)[..., None]
+        return np.asarray((self._curvature * ratio).sum(2) * self._scale(jones) / 2)
+
+    def _own_power(self) -> F64:
+        return np.asarray((np.abs(self._own()) ** 2).sum((2, 3, 4)))
+
+    def _scale(self, jones: C128) -> F64:
+        # The curvature was found at the bands' own gains, and goes as the gains' power.
+        return np.asarray((np.abs(jones * self._fed[..., None, None]) ** 2).sum((2, 3, 4)))
+
+    def _compare(self, jones: C128, model: C128) -> tuple[C128, C128, F64]:
+        """`model` scaled to `jones`, the departure of `jones` from it, and its patterns' power."""
+        fed = self._fed[..., None, None]
+        jones = gauge.align(jones * fed, model * self._curvature[..., None, None], self.ambiguity)
+        if self.kind < gains.DIAGONAL_PHASE:
+            model = model * evidence.common_gain(jones, model, self._curvature)
+        departure = (jones - model) * fed
+        pull = self.surveyor.problem.hessian_times(jones, departure)
+        return model, departure, self._patterns.power(departure, pull)
+
+    def _penalty(self, rho: F64) -> F64:
+        return np.asarray(rho * self._weight)
+
+    def _solve(self, step: Step, centre: C128, rho: F64) -> None:
+        surveyor = self.surveyor
+        if step.index == 0:
+            own = np.nan_to_num(surveyor.jones, posinf=0, neginf=0)
+            start = np.where((rho > 0)[..., None, None, None], centre, own)
+            self.jones = np.ascontiguousarray(gains.nearest(self.kind, start))
+        surveyor.solve(self.jones, self.settings.lbfgs_steps, rho, centre)

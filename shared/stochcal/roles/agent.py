@@ -1,0 +1,236 @@
+"""The agent: owns Measurement Sets, and solves their bands on its threads."""
+
+import threading
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from stochcal.arrays import C64, C128
+from stochcal.config import Settings
+from stochcal.consensus.basis import Basis, evaluate
+from stochcal.errors import LostStateError
+from stochcal.jones.gains import KINDS
+from stochcal.jones.problem import Problem
+from stochcal.ms.dataset import MeasurementSet
+from stochcal.resources import Pool
+from stochcal.roles import inputs
+from stochcal.roles.adaptive import AdaptiveScheme
+from stochcal.roles.feed import Feed, Shelf
+from stochcal.roles.memory import fit_budget
+from stochcal.roles.model import WindowModel, station_beam
+from stochcal.roles.output import write_interval
+from stochcal.roles.plan import ambiguity_of
+from stochcal.roles.protocol import (
+    Conclusion,
+    Dataset,
+    Misfit,
+    Moments,
+    Plan,
+    Readiness,
+    Step,
+    Survey,
+    Tally,
+    Verdict,
+)
+from stochcal.roles.schemes import PaperScheme, Scheme
+from stochcal.roles.survey import Surveyor
+from stochcal.sky.model import Sky
+
+Opener = Callable[[str, Settings], MeasurementSet]
+
+
+def open_ms(path: str, settings: Settings) -> MeasurementSet:
+    """Open an MS by its path, for writing unless the job writes solutions only."""
+    return MeasurementSet(Path(path), settings, writable=not settings.solutions_only)
+
+
+@dataclass
+class _Job:
+    """All that an agent keeps for one job."""
+
+    settings: Settings
+    sky: Sky | None
+    sets: dict[str, MeasurementSet]
+    closer: ExitStack
+    plan: Plan | None = None
+    owner: str = ""
+    replace: bool = False
+    schemes: list[Scheme] = field(default_factory=list)
+    interval: int | None = None
+    last_step: tuple[int, Moments] | None = None
+
+    def turn_to(self, interval: int) -> None:
+        if self.plan is None or not 0 <= interval < len(self.plan.intervals):
+            raise LostStateError(f"Interval {interval} is not in a plan that the agent holds.")
+        for scheme in self.schemes:
+            scheme.surveyor.feed.begin(*self.plan.intervals[interval])
+
+    def active(self) -> list[Scheme]:
+        """The windows that have rows in the current interval."""
+        return [scheme for scheme in self.schemes if scheme.surveyor.feed.batches]
+
+
+class LocalAgent:
+    """An agent in this process; see `protocol.Agent` for its calls, which it takes one at a time."""
+
+    def __init__(
+        self, name: str, pool: Pool, budget_bytes: int, opener: Opener = open_ms, shares: int = 1
+    ) -> None:
+        """The budget is split equally among `shares` agents, of which this is one."""
+        self.name = name
+        self._pool, self._budget, self._opener, self._shares = pool, budget_bytes, opener, shares
+        self._jobs: dict[str, _Job] = {}
+        self._lock = threading.RLock()
+
+    def open(
+        self, job: str, paths: Sequence[str], settings: Settings, sky: Sky | None
+    ) -> tuple[Dataset, ...]:
+        """Open and describe the MSs."""
+        with self._lock, ExitStack() as stack:
+            self.close(job, ())
+            sets = {path: stack.enter_context(self._opener(path, settings)) for path in paths}
+            datasets = tuple(inputs.describe(ms, path, settings) for path, ms in sets.items())
+            self._jobs[job] = _Job(settings, sky, sets, stack.pop_all())
+            return datasets
+
+    def prepare(self, job: str, plan: Plan, basis: Basis, owner: str, replace: bool) -> Readiness:
+        """Check the output and the budget, and set up each window."""
+        with self._job(job) as state:
+            settings, models, empty = state.settings, [], []
+            for path, ms in state.sets.items():
+                if not settings.solutions_only:
+                    column, protected = settings.output_column, settings.model_column
+                    ms.check_output(column, overwrite=replace, owner=owner, protected=protected)
+                beam = station_beam(ms, state.sky, settings)
+                for window in range(len(ms.windows)):
+                    shared = (plan.stations, plan.directions, state.sky, settings, beam)
+                    models.append(WindowModel(ms, window, *shared))
+                    if reason := inputs.why_unsolvable(models[-1], settings):
+                        where = f"{path}, window {window}" if len(ms.windows) > 1 else path
+                        empty.append(f"In {where}, {reason}.")
+            threads, shelf = self._pool.threads, Shelf()
+            footprint = fit_budget(models, plan, settings, self._budget, threads, self._shares)
+            kind = PaperScheme if settings.scheme == "paper" else AdaptiveScheme
+            state.schemes = []
+            for model in models:
+                feed = Feed(model, settings, footprint, shelf, self._pool)
+                bands, gains = len(feed.bands.freq_hz), KINDS.index(plan.gains)
+                problem = Problem(bands, model.layout, model.terms, gains, self._pool)
+                surveyor = Surveyor(feed, problem, settings)
+                state.schemes.append(kind(surveyor, basis, ambiguity_of(plan)))
+            state.plan, state.owner, state.replace, state.interval = plan, owner, replace, None
+            return Readiness(footprint, tuple(empty))
+
+    def claim(self, job: str) -> bool:
+        """Create the output columns."""
+        with self._job(job) as state:
+            settings = state.settings
+            kept = [
+                ms.create_output(
+                    settings.output_column,
+                    overwrite=state.replace,
+                    owner=state.owner,
+                    fill=settings.data_column,
+                    protected=settings.model_column,
+                )
+                for ms in state.sets.values()
+                if not settings.solutions_only
+            ]
+            return all(kept)
+
+    def start(self, job: str, interval: int, seeds: Sequence[C64]) -> Survey:
+        """Read the interval and solve what can be solved without consensus."""
+        with self._job(job) as state:
+            state.interval, state.last_step = None, None
+            state.turn_to(interval)
+            windows = zip(state.schemes, seeds, strict=True)
+            fits = [one.start(seed) for one, seed in windows if one.surveyor.feed.batches]
+            state.interval = interval
+            batches = max(scheme.surveyor.feed.batches for scheme in state.schemes)
+            return Survey(tuple(fit for fit in fits if fit is not None), batches)
+
+    def assess(self, job: str, interval: int, z: C128) -> Misfit:
+        """Compare `z` with the bands' own solutions."""
+        with self._job(job, interval) as state:
+            total = np.zeros((3, len(z)))
+            for scheme in state.active():
+                misfit = scheme.assess(z)
+                total += (misfit.excess, misfit.noise, misfit.signal)
+            return Misfit(*total)
+
+    def step(self, job: str, interval: int, step: Step) -> Moments:
+        """Take one ADMM step, or repeat the answer to the last one."""
+        with self._job(job, interval) as state:
+            done = state.last_step[0] if state.last_step else -1
+            if state.last_step and step.index == done:
+                return state.last_step[1]
+            if step.index != done + 1:
+                raise LostStateError(f"Agent {self.name} is at step {done}, not {step.index - 1}.")
+            directions, terms = step.z.shape[:2]
+            moment, normal = np.zeros_like(step.z), np.zeros((directions, terms, terms))
+            primal, bands = np.zeros(directions), 0
+            state.interval = None  # a step that fails half way cannot be repeated
+            for scheme in state.active():
+                part = scheme.step(step)
+                moment, normal = moment + part.moment, normal + part.normal
+                primal, bands = primal + part.primal, bands + part.bands
+            state.interval = interval
+            state.last_step = (step.index, Moments(moment, normal, primal, bands))
+            return state.last_step[1]
+
+    def conclude(self, job: str, interval: int, verdict: Verdict) -> Conclusion:
+        """Choose the interval's solutions."""
+        with self._job(job, interval) as state:
+            solutions, primal, tally = [], np.zeros(len(verdict.z)), Counter[str]()
+            for scheme in state.schemes:
+                jones, feed = np.full_like(scheme.jones, np.nan), scheme.surveyor.feed
+                if feed.batches:
+                    jones, counts = scheme.conclude(verdict)
+                    primal += scheme.primal(evaluate(scheme.matrix, verdict.z))
+                    passes = scheme.surveyor.passes / feed.batches
+                    tally.update(counts | {"solutions": jones.size // 4, "passes": passes})
+                    visibilities = feed.tally.total() // len(feed.model.products)
+                    tally.update({**feed.tally, "solves": 1, "visibilities": visibilities})
+                solutions.append(jones.astype(np.complex64))
+            return Conclusion(tuple(solutions), primal, dict(tally))
+
+    def write(self, job: str, interval: int, jones: Sequence[C64]) -> Tally:
+        """Write the interval's output and flush it."""
+        with self._job(job) as state:
+            tally: Counter[str] = Counter()
+            if state.settings.solutions_only:
+                return tally
+            if state.interval != interval:
+                state.interval = None
+            state.turn_to(interval)
+            for scheme, own in zip(state.schemes, jones, strict=True):
+                tally.update(write_interval(scheme.surveyor.feed, own, state.settings, self._pool))
+            for ms in state.sets.values():
+                ms.flush()
+            return dict(tally)
+
+    def close(self, job: str, history: Sequence[str]) -> None:
+        """Close the job's MSs; with `history`, mark their output as complete first."""
+        with self._lock:
+            state = self._jobs.pop(job, None)
+            if state is None:
+                if history:
+                    raise LostStateError(f"Agent {self.name} does not hold job {job}.")
+                return
+            with state.closer:
+                for ms in state.sets.values():
+                    if history and not state.settings.solutions_only:
+                        ms.add_history(history[0], history[1:])
+                        ms.release_output(state.settings.output_column)
+
+    @contextmanager
+    def _job(self, job: str, interval: int | None = None) -> Iterator[_Job]:
+        with self._lock:
+            state = self._jobs.get(job)
+            if state is None or (interval is not None and state.interval != interval):
+                raise LostStateError(f"Agent {self.name} does not hold this part of job {job}.")
+            yield state

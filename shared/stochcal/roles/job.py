@@ -1,0 +1,228 @@
+"""A calibration from start to end: planning, checkpoints, recovery and the solution file."""
+
+import json
+import logging
+import threading
+import time
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import asdict
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+
+from stochcal._version import __version__
+from stochcal.arrays import C64
+from stochcal.config import Settings
+from stochcal.configfile import to_toml
+from stochcal.errors import CancelledError, LostStateError, MeasurementSetError, UnavailableError
+from stochcal.roles import preview
+from stochcal.roles.ledger import Entry, Ledger, Totals, axes_of, identity_of, write_solutions
+from stochcal.roles.plan import check_settings, chunk_parents
+from stochcal.roles.run import Run
+from stochcal.roles.summary import Progress, Summary, rough_warning, unfederated_warning
+from stochcal.roles.team import Centre, Team, together
+from stochcal.sky.model import Sky
+from stochcal.solutions.checkpoint import Checkpoints
+from stochcal.solutions.target import check_target
+
+Result = TypeVar("Result")
+
+log = logging.getLogger(__name__)
+
+
+class Job:
+    """One calibration on some centres: several in an embedded run, one in a fusion service.
+
+    Running it again with the same `checkpoints` resumes it.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        centres: Sequence[Centre],
+        settings: Settings,
+        sky: Sky | None,
+        solutions: Path,
+        checkpoints: Path,
+        *,
+        on_progress: Callable[[Progress], None] = lambda _: None,
+        stop: threading.Event | None = None,
+        patience_seconds: float = 0.0,
+    ) -> None:
+        """Setting `stop` cancels the job. An agent may be away for `patience_seconds` at a time."""
+        check_settings(settings)
+        self._teams = [Team(name, centre) for centre in centres]
+        self._name, self._settings, self._sky, self._solutions = name, settings, sky, solutions
+        self._store, self._on_progress = Checkpoints(checkpoints), on_progress
+        self._stop, self._patience = stop or threading.Event(), patience_seconds
+
+    def rehearse(self) -> list[str]:
+        """Make every check that `run` would, change nothing, and describe the plan."""
+        with ExitStack() as stack:
+            stack.callback(together, Team.abandon, self._teams)
+            self._open()
+            self._plan()
+            notes = dict.fromkeys(note for one in self._run.datasets for note in one.notes)
+            return [*self._outline, *preview.directions(self._run, self._sky), *notes, *self._empty]
+
+    def run(self) -> Summary:
+        """Calibrate, write the output and the solutions, and remove the checkpoints."""
+        started = time.monotonic()
+        with ExitStack() as stack:
+            stack.callback(together, Team.abandon, self._teams)
+            self._persist(self._open, reopen=False)
+            check_target(self._solutions, overwrite=True)
+            stack.enter_context(self._store.lock())
+            self._persist(self._plan, reopen=False)
+            for line in (
+                *dict.fromkeys(n for d in self._run.datasets for n in d.notes),
+                *self._outline,
+            ):
+                log.info("%s", line)
+            self._run.join()
+            self._ledger.begin()
+            totals, resumed = self._solve(stack)
+            summary = self._summarise(totals, resumed, time.monotonic() - started)
+            self._finish(totals, summary)
+            return summary
+
+    def _open(self) -> None:
+        together(lambda team: team.open(self._settings, self._sky), self._teams)
+
+    def _plan(self) -> None:
+        settings = self._settings
+        self._run = run = Run(self._teams, settings, self._sky)
+        axes_of(run.plan, run.datasets, settings).check()
+        with ExitStack() as stack:
+            self._seeder(stack)(0)
+        self._ledger = Ledger(
+            self._store, identity_of(settings, self._sky, run.datasets), settings.overwrite
+        )
+        self._replace = settings.overwrite or self._ledger.finished
+        readiness = run.prepare(self._ledger.owner, self._replace)
+        check_target(self._solutions, overwrite=self._replace)
+        self._outline = preview.outline(run, readiness)
+        self._empty = [
+            f"{reason} It is left as it is." for one in readiness for reason in one.empty
+        ]
+
+    def _solve(self, stack: ExitStack) -> tuple[Totals, int]:
+        run, ledger, totals = self._run, self._ledger, Totals()
+        count, seed_for = len(run.plan.intervals), self._seeder(stack)
+        intact = ledger.finished or self._persist(self._claim)
+        for interval, entry in enumerate(ledger.entries(count)):
+            if not intact:  # someone removed the column since
+                self._persist(lambda: run.write(interval, entry.jones))  # noqa: B023
+            run.remember(entry.jones)
+            totals.add(entry)
+        resumed = len(totals.traces)
+        if resumed:
+            log.info("Resuming after interval %d of %d.", resumed, count)
+        self._on_progress(Progress(resumed, count))
+        for interval in range(resumed, count):
+            seed = seed_for(interval)
+            entry = self._persist(lambda: run.solve(interval, seed, self._check))  # noqa: B023
+            ledger.save(interval, entry)
+            run.remember(entry.jones)
+            totals.add(entry)
+            self._on_progress(_progress(interval + 1, count, entry))
+        return totals, resumed
+
+    def _finish(self, totals: Totals, summary: Summary) -> None:
+        run, settings = self._run, to_toml(self._settings)
+        self._ledger.finish()
+        provenance = {"settings": settings, "summary": json.dumps(asdict(summary))}
+        write_solutions(
+            self._solutions,
+            self._ledger,
+            run.plan,
+            run.datasets,
+            self._settings,
+            totals,
+            provenance,
+        )
+        history = [f"stochcal {__version__} calibrate", *settings.splitlines()]
+        self._ledger.finished = self._replace = True
+        self._persist(lambda: run.each_agent(lambda agent: agent.close(self._name, history)))
+        self._store.remove()
+
+    def _claim(self) -> bool:
+        return all(self._run.each_agent(lambda agent: agent.claim(self._name)))
+
+    def _seeder(self, stack: ExitStack) -> Callable[[int], C64]:
+        """Where each interval starts: the initial solutions, or else the last good ones."""
+        run, path = self._run, self._settings.initial_solutions
+        if path is None:
+            return lambda _: run.last_good
+        from stochcal.solutions.h5parm import SolutionFile
+
+        file, plan = stack.enter_context(SolutionFile(path)), run.plan
+        names = [plan.directions[k].name for k in chunk_parents(plan.directions)]
+
+        def seed(interval: int) -> C64:
+            middle = float(plan.intervals[interval].mean())
+            given = file.sample(middle, run.freq_hz, plan.stations, names, strict=False).swapaxes(
+                1, 2
+            )
+            return np.where(np.isfinite(given).all((3, 4), keepdims=True), given, run.last_good)
+
+        return seed
+
+    def _check(self) -> None:
+        if self._stop.is_set():
+            raise CancelledError("The job was stopped; submitting it again resumes it.")
+
+    def _persist(self, work: Callable[[], Result], reopen: bool = True) -> Result:
+        """Do `work`; if an agent is away or has lost its state, set it up anew and try again."""
+        deadline = None
+        while True:
+            self._check()
+            try:
+                if deadline is not None:
+                    self._reopen() if reopen else self._open()
+                return work()
+            except (UnavailableError, LostStateError) as error:
+                if deadline is None:
+                    deadline = time.monotonic() + self._patience
+                    log.warning("%s Trying again for up to %g s.", error, self._patience)
+                if time.monotonic() >= deadline:
+                    raise UnavailableError(
+                        f"{error} Gave up after {self._patience:g} s; the job can be resumed."
+                    ) from error
+                self._stop.wait(0.25)
+
+    def _reopen(self) -> None:
+        self._open()
+        now = [dataset for team in self._teams for dataset in team.datasets]
+        for before, after in zip(self._run.datasets, now, strict=True):
+            if before.fingerprint != after.fingerprint:
+                raise MeasurementSetError(f"{after.path} changed during the job; start it afresh.")
+        self._run.prepare(self._ledger.owner, self._replace)
+
+    def _summarise(self, totals: Totals, resumed: int, seconds: float) -> Summary:
+        count, unfederated = len(totals.traces), tuple(totals.unfederated)
+        warnings = [
+            rough_warning(level, sorted(totals.rough_directions[level]), intervals, count)
+            for level, intervals in sorted(totals.rough_intervals.items())
+        ]
+        warnings += [unfederated_warning(unfederated)] * bool(unfederated) + self._empty
+        column = None if self._settings.solutions_only else self._settings.output_column
+        counts = dict(totals.tally)
+        return Summary(
+            str(self._solutions),
+            column,
+            count,
+            resumed,
+            seconds,
+            counts,
+            unfederated,
+            tuple(warnings),
+        )
+
+
+def _progress(done: int, total: int, entry: Entry) -> Progress:
+    last = entry.trace[-1, -4:-1].tolist() if len(entry.trace) else [np.nan] * 3
+    visibilities = int(entry.tally.get("visibilities", 0))
+    return Progress(done, total, visibilities, last[0], last[1], last[2], entry.unfederated)

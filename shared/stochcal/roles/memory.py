@@ -1,0 +1,88 @@
+"""Fitting mini-batches to a memory budget."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from stochcal.arrays import LANES
+from stochcal.config import Settings
+from stochcal.errors import SettingsError
+from stochcal.roles.model import WindowModel
+from stochcal.roles.protocol import Footprint, Plan
+from stochcal.units import format_bytes
+
+_USUAL_SLOTS = {"adaptive": 10, "paper": 5}
+_KEPT_COPIES = 10  # arrays of a window's gains that last through an interval
+_PASSING_COPIES = 10  # and that exist for one window at a time
+
+
+@dataclass(frozen=True)
+class _Window:
+    """A window's sizes."""
+
+    channels: int
+    slots: int  # in its longest interval
+    fixed: int  # bytes of sums and gains
+    passing: int  # bytes of temporary gains
+    per_sample: int  # bytes for one channel of one slot in a mini-batch
+    per_read: int  # bytes for one channel of one sheet that a thread reads or writes
+
+
+def _measure(model: WindowModel, plan: Plan, settings: Settings, threads: int) -> _Window:
+    channels, terms = len(model.spectrum.freq_hz), len(model.terms)
+    lanes, bands = model.layout.vectors * LANES, -(-channels // settings.band_channels)
+    times = model.ms.slot_times[model.ms.slots_of(model.window)]
+    gains = 64 * (int(model.terms[-1, 0]) + 1) * model.layout.stations
+    optimiser = (2 * settings.lbfgs_history + 10) * gains
+    fixed = bands * (4 * lanes * (terms * (terms + 9) + 5) + _KEPT_COPIES * gains)
+    return _Window(
+        channels=channels,
+        slots=int(np.diff(np.searchsorted(times, plan.intervals)).max()),
+        fixed=fixed + (bands * optimiser if settings.scheme == "paper" else 0),
+        passing=bands * (_PASSING_COPIES * gains + 20_000) + threads * optimiser,
+        per_sample=lanes * (48 + 8 * terms) * model.spectrum.sheets_per_slot,
+        per_read=lanes * (13 * len(model.products) + 8 * terms),
+    )
+
+
+def fit_budget(
+    models: Sequence[WindowModel], plan: Plan, settings: Settings, budget: int, threads: int, shares: int
+) -> Footprint:  # fmt: skip
+    """The largest sensible mini-batch within one of `shares` equal parts of `budget` bytes."""
+    windows = [_measure(model, plan, settings, threads) for model in models]
+    fixed = sum(one.fixed for one in windows) + max(one.passing for one in windows)
+    widest, allowed = max(one.channels for one in windows), budget // shares
+
+    def need(slots: int, channels: int, cached: bool = False) -> int:
+        widths = [(one, min(channels, one.channels)) for one in windows]
+        reading = -(-threads // shares) * max(one.per_read * width for one, width in widths)
+        if cached:
+            return (
+                fixed + reading + sum(one.slots * one.per_sample * one.channels for one in windows)
+            )
+        return (
+            fixed + reading + max(min(slots, one.slots) * one.per_sample * w for one, w in widths)
+        )
+
+    def footprint(slots: int, channels: int, cached: bool = False) -> Footprint:
+        return Footprint(slots, channels, cached, need(slots, channels, cached), allowed)
+
+    longest = max(one.slots for one in windows)
+    most = max(1, min(settings.batch_slots or _USUAL_SLOTS[settings.scheme], longest))
+    least = most if settings.batch_slots else 1
+    if need(most, widest, cached=True) <= allowed:
+        return footprint(most, widest, cached=True)
+    for slots in range(most, least - 1, -1):
+        if need(slots, widest) <= allowed:
+            return footprint(slots, widest)
+    for channels in range(widest, 0, -1):
+        whole_bands = channels < settings.band_channels or channels % settings.band_channels == 0
+        if whole_bands and need(least, channels) <= allowed:
+            return footprint(least, channels)
+    raise SettingsError(
+        f"A memory budget of {format_bytes(budget)} is too small: the solver's arrays take "
+        f"{format_bytes(fixed * shares)} before any data. Use --memory "
+        f"{format_bytes(need(least, widest) * shares)}, or fewer bands (a larger --band-channels) "
+        "or directions."
+    )

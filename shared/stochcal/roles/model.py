@@ -1,0 +1,127 @@
+"""The model of one window, from a sky model and from columns, in the kernels' terms."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from stochcal.arrays import F32, LANES, Bool, Int
+from stochcal.config import SkySettings
+from stochcal.jones.layout import Lanes, Layout, term_table
+from stochcal.jones.pack import pack_model
+from stochcal.ms.dataset import MeasurementSet, Sheet
+from stochcal.ms.locks import CASACORE
+from stochcal.sky.model import Direction, Sky
+from stochcal.sky.predict import Baselines, Predictor
+
+if TYPE_CHECKING:
+    from stochcal.sky.beam import StationBeam
+
+
+@dataclass(frozen=True)
+class Piece:
+    """The part of a sheet that lies in a range of its window's channels."""
+
+    sheet: Sheet
+    lanes: Lanes
+    stored: slice  # of the sheet's own channels
+    places: Int  # (stored channel,) where each goes, counted from the start of the range
+    first: int  # the start of the range
+
+
+def station_beam(
+    ms: MeasurementSet, sky: Sky | None, settings: SkySettings
+) -> "StationBeam | None":
+    """The beam that the settings ask for, to be shared by the windows of an MS."""
+    if settings.beam == "none" or sky is None or not sky.directions:
+        return None
+    from stochcal.sky.beam import StationBeam
+
+    return StationBeam(
+        ms.path, ms.antenna_ids, sky.directions, settings.beam, settings.beam_seconds, CASACORE
+    )
+
+
+class WindowModel:
+    """Lays out a window's sheets for a list of stations, and gives their model."""
+
+    def __init__(
+        self,
+        ms: MeasurementSet,
+        window: int,
+        stations: Sequence[str],
+        directions: Sequence[Direction],
+        sky: Sky | None,
+        settings: SkySettings,
+        beam: "StationBeam | None",
+    ) -> None:
+        """`directions` are the sky's and then the model columns'; `stations` include the MS's."""
+        self.ms, self.window, self.directions = ms, window, directions
+        self.spectrum = ms.windows[window]
+        self.products = np.array(self.spectrum.products, np.int64)
+        self.layout = Layout(len(stations))
+        places = {name: index for index, name in enumerate(stations)}
+        self.station_index = np.array([places[name] for name in ms.stations])  # by the MS's index
+        own = np.zeros(len(stations), np.int32)
+        own[self.station_index] = np.arange(len(ms.stations))
+        self._ends = [own[end] for end in self.layout.ends()]
+        self._predictor = None
+        direction, product = [], []
+        if sky is not None and sky.directions:
+            self._predictor = Predictor(
+                sky, ms.phase_centre, self.spectrum.feeds, smearing=settings.smearing, beam=beam
+            )
+            direction = self._predictor.term_direction.tolist()
+            product = self._predictor.term_product.tolist()
+        self._columns: dict[str, Int] = {}  # the term that takes each place of the matrix
+        held = sorted({*self.spectrum.products, *(3 - p for p in self.products if 0 < p < 3)})
+        for k, name in enumerate(
+            settings.model_column, len(directions) - len(settings.model_column)
+        ):
+            self._columns[name] = len(product) + np.searchsorted(held, np.arange(4))
+            direction += [k] * len(held)
+            product += held
+        # A direction's terms are repeated for each chunk, and are zero outside the chunk's slots.
+        parents = np.repeat(np.arange(len(directions)), [one.chunks for one in directions])
+        chunk, self._sources = np.nonzero(parents[:, None] == np.array(direction))
+        self.terms = term_table(chunk, np.array(product)[self._sources])
+
+    def cut(self, sheet: Sheet, first: int, last: int) -> Piece:
+        """The piece of a sheet in the window's channels from `first` to `last`; it may be empty."""
+        index = self.station_index
+        lanes = self.layout.place(index[sheet.antenna1], index[sheet.antenna2], sheet.uvw)
+        if sheet.channel_map is None:
+            return Piece(sheet, lanes, slice(first, last), np.arange(last - first), first)
+        inside = np.flatnonzero((sheet.channel_map >= first) & (sheet.channel_map < last))
+        stored = slice(int(inside[0]), int(inside[-1]) + 1) if len(inside) else slice(0, 0)
+        return Piece(
+            sheet, lanes, stored, sheet.channel_map[stored].astype(np.int64) - first, first
+        )
+
+    def fill(self, piece: Piece, chunks: Int, out: F32) -> Bool | None:
+        """Write the model into `out` (vector, channel, term, 2, LANES).
+
+        `chunks` (direction,) are the directions as solved that hold at this time. Returns where a
+        column is not finite, (vector, channel, LANES), if there are columns.
+        """
+        count, plain = len(piece.places), int(self._sources.max()) + 1
+        direct = out.shape[1:3] == (count, plain) and piece.sheet.channel_map is None
+        target = out if direct else np.zeros((len(out), count, plain, 2, LANES), np.float32)
+        sheet, bad = piece.sheet, None
+        if self._predictor is not None:
+            baselines = Baselines(piece.lanes.uvw, *self._ends, sheet.time, sheet.exposure)
+            freq_hz, width_hz = sheet.freq_hz[piece.stored], sheet.width_hz[piece.stored]
+            self._predictor.predict(baselines, freq_hz, width_hz, target)
+        if self._columns:
+            marks, order = np.zeros((len(out), count, LANES), bool), np.arange(count)
+            for name, terms in self._columns.items():
+                values = self.ms.read(sheet, name, piece.stored)
+                pack_model(values, self.products, order, piece.lanes, terms, target, marks)
+            bad = np.zeros((*out.shape[:2], LANES), bool)
+            bad[:, piece.places] = marks
+        if not direct:
+            out[...] = 0
+            for term in np.flatnonzero(np.isin(self.terms[:, 0], chunks)):
+                out[:, piece.places, term] = target[:, :, self._sources[term]]
+        return bad

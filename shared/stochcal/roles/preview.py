@@ -1,0 +1,49 @@
+"""The plan of a job as text, for `--dry-run` and the log."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from stochcal.roles.protocol import Readiness
+from stochcal.roles.run import Run
+from stochcal.sky.model import Sky
+from stochcal.sky.spectra import direction_flux
+from stochcal.units import format_bytes
+
+
+def outline(run: Run, readiness: Sequence[Readiness]) -> list[str]:
+    """The sizes of a job."""
+    plan, settings, prints = run.plan, run.settings, [one.footprint for one in readiness]
+    tightest = min(prints, key=lambda one: one.batch_slots * one.batch_channels)
+    batches = -(-settings.interval_slots // tightest.batch_slots)
+    kept = "kept in memory between epochs" if tightest.cached else "read again when needed"
+    needed, budget = (
+        sum(getattr(one, n) for one in prints) for n in ("needed_bytes", "budget_bytes")
+    )
+    return [
+        f"Data: {len(run.datasets)} MS(s) in {len(run.teams)} centre(s), {len(plan.stations)} "
+        f"stations, {len(plan.directions)} direction(s), {plan.gains} gains",
+        f"Intervals: {len(plan.intervals)}, of {settings.interval_slots} slot(s) "
+        f"({np.median(np.diff(plan.intervals)):.4g} s)",
+        f"Bands: {len(run.freq_hz)}, of {settings.band_channels} channel(s), from "
+        f"{run.freq_hz.min() / 1e6:.3f} to {run.freq_hz.max() / 1e6:.3f} MHz",
+        f"Mini-batches: up to {batches} an interval, of {tightest.batch_slots} slot(s) × "
+        f"{tightest.batch_channels} channel(s), {kept}",
+        f"Memory: {format_bytes(needed)} of a budget of {format_bytes(budget)}, "
+        "beside the program itself",
+    ]
+
+
+def directions(run: Run, sky: Sky | None) -> list[str]:
+    """A line for each direction, with its flux in the middle of the band."""
+    middle = float(run.freq_hz.min() + run.freq_hz.max()) / 2
+    fluxes = direction_flux(sky, middle) if sky and sky.directions else []
+    lines = [f"Directions (flux at {middle / 1e6:.1f} MHz):"]
+    for k, one in enumerate(run.plan.directions):
+        notes = [f"{fluxes[k]:.4g} Jy" if k < len(fluxes) else "model column"]
+        notes += ["polarised"] * run.plan.polarised[k] + ["not subtracted"] * (not one.subtract)
+        notes += [f"{one.chunks} chunks"] * (one.chunks > 1) + [f"ρ = {one.rho}"] * (
+            one.rho is not None
+        )
+        lines.append(f"  {one.name}: {', '.join(notes)}")
+    return lines

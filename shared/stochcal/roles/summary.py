@@ -1,0 +1,96 @@
+"""What a job tells its user: the plan beforehand, progress, and the closing summary."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from math import log10
+
+_UNUSED = {
+    "flagged": "flagged",
+    "not_finite": "not finite",
+    "no_weight": "without weight",
+    "zero": "exactly zero",
+    "cut": "outside the uv range",
+}
+_ROUGH = {
+    "bands": "across bands, so each band keeps its own solution",
+    "subbands": "across subbands, so each subband keeps its own solution",
+    "centres": "across subbands of different centres, so the centres keep their own solutions",
+}
+
+
+@dataclass(frozen=True)
+class Progress:
+    """Sent when a job starts solving, and after each interval. Residuals are NaN if unknown."""
+
+    done: int  # intervals
+    total: int
+    visibilities: int = 0  # solved in the last interval
+    primal: float = float("nan")
+    dual: float = float("nan")
+    federated: float = float("nan")
+    unfederated: bool = False  # the last interval got no average from other centres
+
+
+@dataclass(frozen=True)
+class Summary:
+    """The outcome of a calibration."""
+
+    solutions: str  # the H5parm's path
+    output_column: str | None
+    intervals: int
+    resumed: int  # intervals taken from checkpoints
+    seconds: float
+    counts: Mapping[str, float]  # see the user guide
+    unfederated: tuple[int, ...]  # intervals, from 0, that got no average from other centres
+    warnings: tuple[str, ...]
+
+    @property
+    def power_ratio(self) -> float | None:
+        """Σ w |residual|² / Σ w |data|² on a sample of slots; None if no residual was formed."""
+        before = self.counts.get("data_power", 0)
+        return self.counts.get("residual_power", 0) / before if before else None
+
+    def lines(self) -> list[str]:
+        """The summary as text."""
+        count = {name: round(value) for name, value in self.counts.items() if "power" not in name}
+        resumed = f", {self.resumed} of them from checkpoints" if self.resumed else ""
+        lines = [f"Calibrated {self.intervals} interval(s) in {self.seconds:.1f} s{resumed}."]
+        left_out = "".join(f"; {count[n]:,} {why}" for n, why in _UNUSED.items() if count.get(n))
+        lines.append(f"Data: {count.get('used', 0):,} values used{left_out}.")
+        starved, diverged = count.get("starved", 0), count.get("diverged", 0)
+        lines.append(
+            f"Solutions: {count.get('solutions', 0) - starved - diverged:,} good, {starved:,} "
+            f"without enough data, {diverged:,} diverged or lost in noise; in {self.solutions}"
+        )
+        if self.output_column is not None:
+            lines.append(
+                f"Output: {count.get('written', 0):,} values in {self.output_column}; "
+                f"{count.get('unsubtracted', 0):,} had no solution for some direction, "
+                "which is left in them."
+            )
+        if ratio := self.power_ratio:
+            lines.append(
+                f"Residual power: {ratio:.3g} of the data's ({10 * log10(ratio):.1f} dB), "
+                "on a sample of slots."
+            )
+        return lines + [f"Warning: {warning}" for warning in self.warnings]
+
+
+def rough_warning(level: str, directions: list[str], intervals: int, total: int) -> str:
+    """Tell the user that consensus was relaxed."""
+    return (
+        f"The gains are not smooth {_ROUGH[level]} (towards {', '.join(directions)}, in "
+        f"{intervals} of {total} intervals). Clock errors or an uncorrected bandpass do this."
+    )
+
+
+def unfederated_warning(intervals: tuple[int, ...]) -> str:
+    """Name the intervals that a centre finished on its own, in runs like 3-7."""
+    runs: list[list[int]] = []
+    for index in intervals:
+        if runs and runs[-1][-1] == index - 1:
+            runs[-1][1:] = [index]
+        else:
+            runs.append([index])
+    names = ", ".join("-".join(map(str, run)) for run in runs)
+    return f"Interval(s) {names} were not federated: no average came from other centres."

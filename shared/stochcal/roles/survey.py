@@ -1,0 +1,178 @@
+"""Solving each band of a window on its own, which is where an interval starts.
+
+The first mini-batch is solved to convergence: reduce it to sums, minimise, estimate the noise
+again, repeat. The other mini-batches are then added to the sums one by one, with a few LBFGS
+steps after each. Further epochs follow only while the gains still move.
+"""
+
+import numpy as np
+
+from stochcal.arrays import C64, C128, F64, Bool, Int
+from stochcal.config import Settings
+from stochcal.jones import gains
+from stochcal.jones.problem import Problem
+from stochcal.roles.feed import Feed
+from stochcal.roles.plan import rounds_of
+
+_MOST_PASSES = 30  # over the first mini-batch
+_SOLVE_STEPS = 10  # times --lbfgs-steps, for a solve to convergence
+_SETTLED = 0.5  # fall in cost for each parameter; noise alone is worth about 0.25
+_STILL = 0.05  # squared move of the model over σ², below which robust weights stay right
+_TOLERANCE = 2e-3  # promised fall in cost for each parameter at which LBFGS stops
+
+
+def curvature_ratio(nu: float) -> tuple[float, float]:
+    """For Gaussian noise: the cost's true curvature, and its gradient's variance, over mean u."""
+    r, chance = np.polynomial.hermite_e.hermegauss(80)
+    u = 2 / (nu + r**2)
+    mean = chance @ u
+    return float(chance @ (u * r**2) / mean), float(chance @ (u * r) ** 2 / mean)
+
+
+class Surveyor:
+    """The unconstrained gains of a window's bands in the current interval."""
+
+    def __init__(self, feed: Feed, problem: Problem, settings: Settings) -> None:
+        self.feed, self.problem, self.settings = feed, problem, settings
+        shape = (len(feed.bands.freq_hz), problem.directions, problem.layout.stations)
+        self.parameters = shape[1] * shape[2] * gains.SIZES[problem.kind]
+        self.true_curvature, self.gradient_variance = curvature_ratio(settings.nu)
+        self.jones: C128 = np.zeros((*shape, 2, 2), complex)
+        self.curvature: F64 = np.zeros(shape)
+        self.factor: F64 = np.ones(shape[0])  # of the sums' curvature over that of fixed weights
+        self.passes = 0  # mini-batches reduced
+        self._anchor = self.jones  # the gains at which the oldest of the sums were made
+        self._variance: F64 = np.full((shape[0], 4), np.nan)
+        self._first = 0
+
+    def seed(self, seed: C64) -> None:
+        """Start from the last good gains, NaN where unknown; with none, from all bands together."""
+        self.passes, self._first = 0, 0
+        known = np.isfinite(seed).all((-1, -2))
+        if known.any():
+            self.jones = gains.nearest(self.problem.kind, _filled(seed, known))
+        else:
+            self.jones = np.repeat(self._cold_start(), len(seed), axis=0)
+
+    def run(self) -> None:
+        """Solve the interval."""
+        self._settle(self.jones)
+        if self.feed.batches > 1:
+            self._add_the_rest()
+            for _ in range(rounds_of(self.settings) * self.settings.epochs - 1):
+                if not self.is_stale(self.jones):
+                    break
+                self.refresh(self.jones)
+
+    def is_stale(self, jones: C128) -> bool:
+        """Whether the robust weights at `jones` would differ from those in the sums."""
+        moved = (self.curvature * (np.abs(jones - self._anchor) ** 2).sum((3, 4))).sum()
+        values = 2 * len(self.feed.model.products) * self.problem.sums.count.sum(dtype=float)
+        return bool(moved > _STILL * values * 2 / (self.settings.nu + 1))
+
+    def refresh(self, jones: C128, follow: bool = True) -> None:
+        """One more epoch, with robust weights from `jones`, or following the solve from there."""
+        self._reduce_first(jones)
+        self._add_the_rest(None if follow else jones)
+
+    def solve(
+        self, jones: C128, steps: int, rho: F64 | None = None, centre: C128 | None = None
+    ) -> F64:
+        """Minimise in place; returns each band's fall in cost."""
+        curvature, decrease = self.problem.solve(
+            jones,
+            jones if centre is None else centre,
+            np.zeros(jones.shape[:2]) if rho is None else rho,
+            *(steps, self.settings.lbfgs_history, _TOLERANCE * self.parameters),
+        )
+        if jones is self.jones:
+            self.curvature = curvature
+        return decrease
+
+    def _cold_start(self) -> C128:
+        jones = np.zeros_like(self.jones[:1])
+        self._find_data(jones)
+        jones += self.problem.amplitude() * np.eye(2)
+        jones = gains.nearest(self.problem.kind, jones)
+        self._settle(jones)
+        return jones
+
+    def _find_data(self, jones: C128) -> None:
+        """Reduce the first mini-batch that has any data."""
+        self.factor[:] = 1 if not jones.any() else self._newton(0.15)
+        self._reduce_first(jones)
+        while np.isnan(self._variance[: len(jones)]).all() and self._first + 1 < self.feed.batches:
+            self._first += 1
+            self._reduce_first(jones)
+
+    def _newton(self, margin: float) -> float:
+        """The factor that turns fixed-weight steps into nearly Newton ones, where that is stable."""
+        slots = len(self.feed.slots) // self.feed.batches
+        samples = slots * self.settings.band_channels * self.problem.layout.stations
+        return (
+            min(1.0, self.true_curvature + margin)
+            if samples > 32 * len(self.problem.terms)
+            else 1.0
+        )
+
+    def _settle(self, jones: C128) -> None:
+        self._find_data(jones)
+        for _ in range(_MOST_PASSES):
+            decrease = self.solve(jones, _SOLVE_STEPS * self.settings.lbfgs_steps)
+            if decrease.max() < _SETTLED * self.parameters:
+                break
+            # While the misfit exceeds the noise, fixed-weight steps are the right length.
+            values = 8 * self.problem.sums.count[: len(jones)].sum((1, 2))
+            self.factor[: len(jones)] = np.where(decrease > 0.3 * values, 1, self._newton(0.05))
+            self._reduce_first(jones)
+        self._anchor = jones.copy()
+
+    def _reduce_first(self, jones: C128) -> None:
+        self.problem.clear(len(jones))
+        self._variance[:] = np.nan
+        self._anchor = jones.copy()
+        self._reduce(self._first, jones)
+
+    def _add_the_rest(self, fixed: C128 | None = None) -> None:
+        for batch in range(self._first + 1, self.feed.batches):
+            self._reduce(batch, self.jones if fixed is None else fixed)
+            if fixed is None and batch + 1 < self.feed.batches:
+                self.solve(self.jones, self.settings.lbfgs_steps)
+        self.solve(self.jones, _SOLVE_STEPS * self.settings.lbfgs_steps)
+
+    def _reduce(self, batch: int, jones: C128) -> None:
+        """Add a mini-batch to the sums. Gains for one band stand for all the bands together."""
+        variance, factor = self._variance[: len(jones)], self.factor[: len(jones)]
+        for packed, band_edges in self.feed.read(batch):
+            edges: Int = band_edges if len(jones) > 1 else band_edges[[0, -1]]
+            if np.isnan(variance[np.diff(edges) > 0]).any():
+                found = self.problem.noise_variance(packed, edges, jones)
+                variance[:] = np.where(np.isnan(variance), found, variance)
+            precision = np.nan_to_num(1 / (self.settings.nu * variance))
+            self.problem.reduce(packed, edges, jones, precision, factor)
+        self.passes += 1
+
+    def fed(self) -> Bool:
+        """Which gains (band, direction, station) have the data to be determined.
+
+        A station needs two baselines, and at least as many values as it has unknowns.
+        """
+        visibilities, baselines = self.problem.coverage(len(self.jones))
+        values = 2 * len(self.feed.model.products) * visibilities
+        unknowns = self.problem.directions * gains.SIZES[self.problem.kind]
+        enough = (baselines >= 2) & (values >= 2 * unknowns)
+        finite = np.isfinite(self.jones).all((1, 2, 3, 4))
+        return np.asarray(enough[:, None] & (self.curvature > 0) & finite[:, None, None])
+
+
+def _filled(seed: C64, known: Bool) -> C128:
+    """Gaps filled from the nearest band that knows the gain, else by an identity of typical size."""
+    if known.all():
+        return seed.astype(complex)
+    index = np.arange(len(seed))[:, None, None]
+    below = np.maximum.accumulate(np.where(known, index, -2 * len(seed)))
+    above = np.minimum.accumulate(np.where(known, index, 3 * len(seed))[::-1])[::-1]
+    nearest = np.clip(np.where(index - below <= above - index, below, above), 0, len(seed) - 1)
+    filled = np.take_along_axis(seed, nearest[..., None, None], 0).astype(complex)
+    size = np.sqrt(np.median((np.abs(seed[known].astype(complex)) ** 2).sum((-1, -2))) / 2)
+    return np.where(known.any(0)[..., None, None], filled, size * np.eye(2))
