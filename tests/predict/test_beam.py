@@ -6,7 +6,6 @@ import threading
 
 import numpy as np
 import pytest
-from casacore.tables import table
 
 from stochcal.errors import MeasurementSetError, SettingsError
 from stochcal.sky import beam as beam_module
@@ -31,32 +30,14 @@ def beam_of(observed, sky, mode, seconds=120.0, ids=None):
     return StationBeam(observed.path, ids, sky.directions, mode, seconds, threading.Lock())
 
 
-def flag_dipoles(observed, x_only):
-    with table(str(observed.path / "LOFAR_ANTENNA_FIELD"), readonly=False, ack=False) as fields:
-        for row in range(fields.nrows()):
-            flags = fields.getcell("ELEMENT_FLAG", row)
-            flags[:] = flags.any(axis=1, keepdims=True)
-            flags[:6, 0] |= x_only
-            fields.putcell("ELEMENT_FLAG", row, flags)
-
-
 def test_published_prediction(lofar, reference, public_data):
     sky = read_sky(public_data / "sky/bbs/dp3_tNDPPP-generic.txt")
     ours = lofar.predict(sky, beam=beam_of(lofar, sky, "full"))
     assert lofar.mismatch(ours, reference("PREDICT_beam")) < 0.01
 
 
-@pytest.mark.parametrize(
-    ("mode", "x_only", "terms"),
-    [
-        ("full", True, 8),
-        ("element", False, 8),
-        ("array-factor", False, 5),
-        ("array-factor", True, 6),
-    ],
-)
-def test_modes_against_dp3(lofar, dp3_predict, tmp_path, mode, x_only, terms):
-    flag_dipoles(lofar, x_only)
+@pytest.mark.parametrize(("mode", "terms"), [("full", 8), ("element", 8), ("array-factor", 5)])
+def test_modes_against_dp3(lofar, dp3_predict, tmp_path, mode, terms):
     path = tmp_path / "two.skymodel"
     path.write_text(MODEL)
     sky = read_sky(path)
@@ -64,6 +45,20 @@ def test_modes_against_dp3(lofar, dp3_predict, tmp_path, mode, x_only, terms):
     assert len(Predictor(sky, lofar.centre, "linear", beam=beam).term_product) == terms
     theirs = dp3_predict(lofar, path, "usebeammodel=true", f"beammode={mode.replace('-', '_')}")
     assert lofar.mismatch(lofar.predict(sky, beam=beam), theirs) < 2e-3
+
+
+def test_array_factor_that_differs_between_dipoles(lofar, monkeypatch):
+    """LOFAR's never does in EveryBeam 0.9, so made-up responses stand in for the library's."""
+    rng = np.random.default_rng(0)
+    jones = (rng.normal(size=(8, 2, 1)) + 1j * rng.normal(size=(8, 2, 1))) * np.eye(2)
+    monkeypatch.setattr(Telescope, "_same_dipoles", lambda _: False)
+    monkeypatch.setattr(Telescope, "response", lambda _, _t, f, *_d: np.array([jones] * len(f)))
+    sky = make_sky([lofar.centre] * 2, [0, 1], stokes=[[1, 0, 0, 0], [1, 0.1, 0.2, 0.3]])
+    beam = beam_of(lofar, sky, "array-factor")
+    assert len(Predictor(sky, lofar.centre, "linear", beam=beam).term_product) == 6
+    first, second = jones[lofar.column("ANTENNA1")], jones[lofar.column("ANTENNA2")]
+    expected = first @ np.array([[2.1, 0.2 + 0.3j], [0.2 - 0.3j, 1.9]]) @ second.conj()
+    assert np.allclose(lofar.predict(sky, beam=beam), expected.reshape(-1, 1, 4), atol=1e-5)
 
 
 def test_grid_follows_a_far_source_across_a_wide_band(lofar, monkeypatch):

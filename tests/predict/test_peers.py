@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from casacore.tables import table
 
-from stochcal.sky.load import read_sky
+from stochcal.config import SkySettings
+from stochcal.sky.load import load_sky, read_sky
 
 HEADER = (
     "FORMAT = Name, Type, Patch, Ra, Dec, I, Q, U, V, ReferenceFrequency, SpectralIndex, "
@@ -20,7 +21,8 @@ SOURCES = {
     "ordinary": f"POINT, p, {NEAR}, 2, 0.3, 0.2, 0.1, 100e6, [-1.5, 0.8], false",
     "relative": f"GAUSSIAN, p, {OFF}, 1, 0, 0, 0, 150e6, [], true, 90, 30, 30, false",
     "absolute": f"GAUSSIAN, p, {OFF}, 1, 0, 0, 0, 150e6, [], true, 90, 30, 30, true",
-    "rotation": f"POINT, p, {NEAR}, 2, 0, 0, 0, 150e6, [-0.7], true, , , , , 12.5, 0.3, 0.4",
+    # DP3 6.6 ignores rotation measure in a model with no Q, U or V, so this one has some V.
+    "rotation": f"POINT, p, {NEAR}, 2, , , 0.1, 150e6, [-0.7], false, , , , , 12.5, 0.3, 0.4",
     "beyond 90 degrees": f"POINT, p, {FAR}, 1, 0, 0, 0, 150e6, [], true",
 }
 
@@ -67,7 +69,7 @@ def test_four_sources(observation, public_data):
 def test_sagecal(observation, public_data, name):
     observed = observation("reference.ms")
     folder = public_data / "sagecal"
-    sky = read_sky(folder / f"{name}.lsm", clusters=folder / f"{name}.cluster")
+    sky = load_sky(SkySettings(sky=folder / f"{name}.lsm", clusters=folder / f"{name}.cluster"))
     assert observed.mismatch(observed.predict(sky), observed.column(name.upper())) < 2e-3
 
 
@@ -88,7 +90,7 @@ def test_smearing_against_dp3(closed, dp3_predict, model, smearing):
     )
     sky = read_sky(path)
     assert closed.mismatch(closed.predict(sky), theirs) > 0.02
-    assert closed.mismatch(closed.predict(sky, smearing=smearing), theirs) < 1e-3
+    assert closed.mismatch(closed.predict(sky, smearing=smearing), theirs) < 1e-4
 
 
 def test_circular_feeds_are_dp3s_linear_ones_in_another_basis(closed, dp3_predict, model):

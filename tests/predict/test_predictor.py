@@ -59,6 +59,13 @@ def test_twin(grid, shapes, feeds):
     check_twin(random_sky(rng, CENTRE, 12, 8, shapes), baselines(rng, 37), GRIDS[grid], feeds)
 
 
+@pytest.mark.parametrize("count", [2, 3, 17, 300])
+def test_crowded_direction(count):
+    rng = np.random.default_rng(count)
+    sky = random_sky(rng, CENTRE, count, shapes=(0, 0, 0, 0, 0, 1))
+    check_twin(sky, baselines(rng, 11), GRIDS["descending"])
+
+
 @pytest.mark.parametrize("centre", [(0.3, np.pi / 2), (5.0, -np.pi / 2), (0.0, 0.0)])
 def test_whole_sky_on_continental_baselines(centre):
     rng = np.random.default_rng(1)

@@ -50,14 +50,15 @@ class Telescope:
             phased = isinstance(self._model, self._library.PhasedArray)
             if mode != "full" and not phased:
                 raise SettingsError(
-                    f"The beam of {path} has no separate array factor and element. Use the full beam."
+                    f"The beam of {path} has no separate array factor and element. "
+                    "Use the full beam."
                 )
             if phased:  # The first conversion loads the tables, and draws the warning.
                 self._model.station_response(_J2000, 0, self._model.channel_frequency(0))
             self.scalar = mode == "array-factor" and self._same_dipoles()
 
     def response(self, time: float, freq_hz: F64, ra: float, dec: float) -> C128:
-        """Jones matrices, (frequency, station, 2, 2), at an MJD in seconds towards J2000 radians."""
+        """Jones matrices, (frequency, station, 2, 2), at a time (MJD s) and J2000 direction."""
         with _LOCK, self._errors():
             if self._mode == "element":
                 return self._element(time, freq_hz, ra, dec)
@@ -93,7 +94,7 @@ class Telescope:
         return element
 
     def _same_dipoles(self) -> bool:
-        """Whether X and Y share an array factor, as they do unless a dipole is flagged in one."""
+        """Whether X and Y share an array factor, judged at three unrelated directions."""
         freq_hz = np.array([self._model.channel_frequency(0)])
         pointing = np.array([0.0, 0.0, 1.0])
         for at in np.array([[2.0, 3.0, 6.0], [6.0, -2.0, 3.0], [-3.0, 6.0, -2.0]]) / 7:
@@ -141,6 +142,7 @@ def _library() -> Any:
         if (prefix / "share" / "everybeam").is_dir():
             os.environ.setdefault("EVERYBEAM_DATADIR", str(prefix / "share" / "everybeam"))
             break
+    os.environ.setdefault("HOME", os.sep)  # Its casacore stops without one.
     tables = importlib.util.find_spec("casacore")
     if "AIPSPATH" not in os.environ and tables is not None and tables.origin is not None:
         root = Path(tables.origin).parent

@@ -11,7 +11,8 @@ from stochcal.arrays import F32, F64, Int
 from stochcal.errors import MeasurementSetError
 from stochcal.sky.model import Components
 from stochcal.sky.predict_layout import Layout
-from stochcal.sky.predict_sum import GROUP, LONGEST_RUN, WIDEST_RUN
+from stochcal.sky.predict_steps import GROUP
+from stochcal.sky.predict_sum import LONGEST_RUN, WIDEST_RUN
 from stochcal.sky.spectra import blocks, parameter_at
 
 CACHE_BYTES = 32 << 20

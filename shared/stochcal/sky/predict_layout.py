@@ -27,7 +27,7 @@ _EARTH_RATE = 7.2921151e-5  # rad/s
 
 @dataclass(frozen=True)
 class Layout:
-    """A sky's terms and entries. Entries are ordered by term."""
+    """A sky's terms and entries. Entries are ordered by term, and then by shape."""
 
     term_direction: Int  # (term,)
     term_product: Int  # (term,) -1 for the identity, else 0..3 for E_00, E_01, E_10, E_11
