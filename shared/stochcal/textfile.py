@@ -23,7 +23,7 @@ _PACKED = {
     b"\x89HDF": "an HDF5 file, where text is needed",
     b"SIMPLE  =  ": "a FITS file, where text is needed",
 }
-_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
 _STRAY_BYTE = re.compile(r"[\udc80-\udcff]")
 _WINDOWS = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)

@@ -21,6 +21,10 @@ BODY = ", , P, 01:00:00, +30.00.00\na, POINT, P, 01:00:30, +30.10.00, 2\n"
         f"# ({FIELDS}) = format\n{BODY}",
         f"#({FIELDS.upper()})=FORMAT\n\n\n{BODY.replace('POINT', 'point')}",
         f"# a title\n# Format = {FIELDS}  # the fields\n{BODY}",
+        f"format = {FIELDS}\n# format = Name, Type, Patch, Dec, Ra, I\n{BODY}",
+        f"# format = Name, Type, Patch, Dec, Ra, I\nformat = {FIELDS}\n{BODY}",
+        "format = Name, Patch, Ra, Dec, I\n, P, 1h, 30d\n"
+        f"# ({FIELDS}) = format\n{BODY.splitlines()[1]}",
         f"FORMAT = {FIELDS},\n" + BODY.replace("\n", ",,,\n") + ",,,,\n",
         f"format = {FIELDS}\n" + BODY.replace(" ", "\t").replace("2\n", "2 # Jy\n"),
         f"format = {FIELDS}\n" + BODY.replace("a,", '"a",').replace("2\n", "2,,'[-0.7,0.1,0]'\n"),

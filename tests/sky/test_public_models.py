@@ -139,15 +139,17 @@ def test_sagecal_reference_columns(find, public_ms, name):
 
 def test_polarisation_fields_mean_what_they_do_to_dp3(public_ms, dp3, tmp_path):
     path = tmp_path / "rotation.skymodel"
+    # DP3 6.6 predicts Stokes I alone unless some source has a V.
     path.write_text(
         "format = Name, Type, Patch, Ra, Dec, I, Q, U, V, ReferenceFrequency='1.2e8', "
         "SpectralIndex='[-0.7, 0.2]', RotationMeasure, PolarizedFraction, PolarizationAngle, "
         "ReferenceWavelength\n"
         ", , P, 08:13:00, 48.00.00\n"
-        "a, POINT, P, 08:13:00, 48.00.00, 2, , , 0.1, , , 1.5, 0.3, 0.4\n"
+        "a, POINT, P, 08:13:00, 48.00.00, 2, , , 1e-9, , , 1.5, 0.3, 0.4\n"
         "b, POINT, P, 08:14:00, 48.10.00, 2, 0.5, -0.4, 0, , , -2\n"
         "c, POINT, P, 08:12:00, 48.20.00, 2, -0.3, 0.6, 0, , , 3, , , 1.2\n"
         "d, POINT, P, 08:12:30, 48.25.00, -1, 0.2, 0.1, 0, , , 0.5\n"
+        "e, POINT, P, 08:13:30, 48.05.00, 1, 0.2, 0.1, 0, , , 0, , , 1.2\n"
     )
     ms = public_ms("reference.ms")
     dp3(

@@ -47,8 +47,10 @@ class Source:
         """
         i = self.stokes[0] if i is None else i
         _, q, u, _ = self.stokes
-        if measure == 0 or q == u == 0:
+        if q == u == 0 or (measure == 0 and i == 0):
             return
+        if measure == 0:
+            wavelength = 0.0
         if wavelength is None:
             if self.reference_hz <= 0:
                 raise FieldError(

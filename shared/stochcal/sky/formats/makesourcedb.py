@@ -28,13 +28,19 @@ _SHAPES = {"point": Shape.POINT, "gaussian": Shape.GAUSSIAN}
 
 
 def read(document: Document) -> Catalogue:
-    """Read the patches and sources. A later format line replaces an earlier one."""
+    """Read the patches and sources. A format line holds until the next, as in joined files."""
     collector = Collector(document)
     header: Header | None = None
+    unused = ""  # the format line in force, until a source or patch follows it
     for count, line in document.lines():
         try:
             if (fields := format_of(line)) is not None:
-                header = read_header(fields)
+                if unused and unused != line:
+                    # The first counts, as in DP3, unless only it is commented out.
+                    collector.note("of two format lines in a row, one is ignored", f"line {count}")
+                    if line.startswith("#") or not unused.startswith("#"):
+                        continue
+                header, unused = read_header(fields), line
                 _check_names(header, collector)
             elif (line := without_comment(line)).strip(",; \t"):
                 if header is None:
@@ -44,6 +50,7 @@ def read(document: Document) -> Catalogue:
                         "Move it down, or start it with # if it is a comment.",
                     )
                 _read_row(header.split(line), header, count, collector)
+                unused = ""
         except FieldError as problem:
             raise document.error(count, problem) from None
     return collector.finish()
@@ -167,11 +174,13 @@ def _polarise(source: Source, row: Row, collector: Collector) -> None:
         source.rotation = (measure, fraction, _value(row, "PolarizationAngle"))
         if abs(source.rotation[2]) > math.tau:
             collector.note("PolarizationAngle is above 2π; its unit is rad", source.name)
-    elif measure and any(source.stokes[1:3]) and "ReferenceWavelength" in row:
-        wavelength = _value(row, "ReferenceWavelength")
-        source.rotate(measure, wavelength, _intensity(source, wavelength))
-    else:
-        source.rotate(measure, None)
+    elif "RotationMeasure" in row and any(source.stokes[1:3]):
+        # Even a measure of 0 makes Q and U follow I, as in DP3.
+        if "ReferenceWavelength" in row:
+            wavelength = _value(row, "ReferenceWavelength")
+            source.rotate(measure, wavelength, _intensity(source, wavelength))
+        else:
+            source.rotate(measure, None)
 
 
 def _intensity(source: Source, wavelength: float) -> float:

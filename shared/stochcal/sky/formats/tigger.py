@@ -146,8 +146,8 @@ def _source(row: Row, serial: str, first_hz: float) -> Source:
     terms = natural_to_decimal([number(row[key], key) if key in row else 0.0 for key in _TERMS])
     source = Source(row.get("name", serial), (ra, dec), (i, q, u, v), "", hz, terms)
     set_gaussian(source, _angle(row, "emaj"), _angle(row, "emin"), _angle(row, "pa"))
-    if "rm" in row:
-        source.rotate(number(row["rm"], "rm"), LIGHT_SPEED / hz if hz > 0 else None)
+    if measure := number(row.get("rm", "0"), "rm"):
+        source.rotate(measure, LIGHT_SPEED / hz if hz > 0 else None)
     return source
 
 

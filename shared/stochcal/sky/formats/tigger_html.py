@@ -155,7 +155,8 @@ def _source(element: _Object) -> Source:
         source.reference_hz = 0.0 if reference == "None" else _number(reference, "freq0")
     if (shape := element.named.get("shape", "None")) != "None":
         set_gaussian(source, *_typed(shape, "shape", name, "gaussian").numbers("ex", "ey", "pa"))
-    source.rotate(measure, LIGHT_SPEED / hz if hz > 0 else None)
+    if measure:
+        source.rotate(measure, LIGHT_SPEED / hz if hz > 0 else None)
     return source
 
 
