@@ -7,7 +7,7 @@ import numpy as np
 
 from stochcal.arrays import C128
 from stochcal.consensus.basis import Basis
-from stochcal.consensus.federate import Estimate, federate
+from stochcal.consensus.federate import Estimate, adopt, federate
 from stochcal.jones.gauge import ambiguities
 from stochcal.roles.federation import Contribution, Description
 
@@ -67,4 +67,11 @@ class Outcome:
                 estimates, frame = list(self._estimates.values()), self._frame
                 averages = federate(estimates, frame.ambiguity, frame.weighted)
                 self._averages = dict(zip(self._estimates, averages, strict=True))
-            return self._averages[centre], others + 1
+        own, z = self._estimates[centre], self._averages[centre]
+        abstains = ~own.weight.any((1, 2))
+        if abstains.any():
+            # A zero weight says nothing of the gauge, so there the estimate alone decides it.
+            even = Estimate(own.basis, own.z, own.weight + np.eye(own.basis.terms))
+            aligned = adopt(even, z, self._frame.ambiguity, weighted=False)
+            z = np.where(abstains[:, None, None, None, None], aligned, z)
+        return z, others + 1

@@ -16,6 +16,7 @@ from stochcal.solutions.h5parm import SolutionFile
 
 _log = logging.getLogger(__name__)
 
+_ALIGNMENTS = 10
 _FREEDOM = {"scalar": 0, "diagonal": 1, "full": 2}
 
 
@@ -72,7 +73,7 @@ class OutsideModel:
         freq_hz = np.unique(self._file.axes.freq_hz)
         low, high = description.basis_range_hz
         distance = np.maximum(low - freq_hz, freq_hz - high)
-        count = max(description.basis_terms, int((distance <= 0).sum()))
+        count = max(description.basis_terms + 1, int((distance <= 0).sum()))
         return np.sort(freq_hz[np.argsort(distance)[:count]])
 
 
@@ -82,11 +83,16 @@ def _fit(basis: Basis, freq_hz: F64, jones: C128, ambiguity: Int) -> C128:
     Bands that were solved apart each have their own gauge, so they are also tried aligned.
     """
     good = jones.any((-1, -2), keepdims=True)
-    fits, misfits = [], []
-    for gains in (jones, gauge.rotate(jones, gauge.chain(jones, ambiguity))):
-        fits.append(fit_gains(basis, freq_hz, np.where(good, gains, np.nan).swapaxes(1, 2)))
-        error = good * (evaluate(basis.matrix(freq_hz), fits[-1]) - gains)
-        misfits.append((np.abs(error) ** 2).sum((0, 2, 3, 4)))
+    matrix = basis.matrix(freq_hz)
+
+    def fit(gains: C128) -> tuple[C128, F64]:
+        z = fit_gains(basis, freq_hz, np.where(good, gains, np.nan).swapaxes(1, 2))
+        return z, (np.abs(good * (evaluate(matrix, z) - gains)) ** 2).sum((0, 2, 3, 4))
+
+    as_given, misfit = fit(jones)
+    aligned, less = fit(gauge.rotate(jones, gauge.chain(jones, ambiguity)))
     # With as many terms as bands anything fits, so the misfit is no evidence.
-    aligned = (misfits[1] < misfits[0]) | (len(freq_hz) <= basis.terms)
-    return np.where(aligned[:, None, None, None, None], fits[1], fits[0])
+    better = (less < misfit) | (len(freq_hz) <= basis.terms)
+    for _ in range(_ALIGNMENTS if better.any() else 0):
+        aligned = fit(gauge.align(jones, evaluate(matrix, aligned), ambiguity))[0]
+    return np.where(better[:, None, None, None, None], aligned, as_given)

@@ -61,6 +61,7 @@ class _Round:
     opened: float = field(default_factory=time.monotonic)
     estimates: dict[str, tuple[Frame, Estimate]] = field(default_factory=dict)
     waiting: dict[str, Ticket] = field(default_factory=dict)
+    closed: bool = False  # A round that its callers all gave up on is held without being closed.
 
     def nbytes(self) -> int:
         for _, estimate in self.estimates.values():
@@ -123,14 +124,18 @@ class Rounds:
         self._release(name)
         if name in self.absent and not self._behind(name, step):
             self.absent.discard(name)
-        if late := self._held.pop(step, None):
-            self.held_bytes -= late.nbytes()
-        round_ = late or self._open.setdefault(step, _Round())
+        if round_ := self._held.pop(step, None):
+            self.held_bytes -= round_.nbytes()
+            round_.opened = time.monotonic()
+        else:
+            round_ = self._open.get(step) or _Round()
         ticket = centre.ticket = Ticket(step, estimate, round_.opened)
         round_.estimates[name] = (centre.frame, estimate)
         round_.waiting[name] = ticket
-        if late:
+        if round_.closed:
             self._answer(step, round_)
+        else:
+            self._open[step] = round_
         self._settle()
         return ticket
 
@@ -176,11 +181,12 @@ class Rounds:
             if round_.waiting and any(self._awaited(name, step, round_) for name in self.members):
                 continue
             del self._open[step]
-            self.closed += 1
+            self.closed += bool(round_.waiting)
             self._answer(step, round_)
 
     def _answer(self, step: Step, round_: _Round) -> None:
         if round_.waiting:
+            round_.closed = True
             outcome = Outcome(round_.estimates)
             for ticket in round_.waiting.values():
                 ticket.outcome = outcome
