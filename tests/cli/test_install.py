@@ -1,6 +1,8 @@
 """An installed stochcal works away from its checkout. Dependencies are borrowed, not downloaded."""
 
 import os
+import re
+import shutil
 import site
 import subprocess
 import sys
@@ -31,9 +33,17 @@ def git_url(folder):
     return f"git+{CHECKOUT.as_uri()}"
 
 
+@pytest.fixture
+def prefix(tmp_path_factory, monkeypatch):
+    """One path for every install in turn: numba reuses a kernel whose path and source match."""
+    base = tmp_path_factory.getbasetemp()
+    monkeypatch.setenv("STOCHCAL_CACHE_DIR", str(base / "installed-kernels"))
+    yield base / "installed"
+    shutil.rmtree(base / "installed", ignore_errors=True)
+
+
 @pytest.mark.parametrize("source", [wheel, git_url])
-def test_the_demo_runs_outside_the_checkout(tmp_path, source):
-    prefix = tmp_path / "environment"
+def test_the_demo_runs_outside_the_checkout(tmp_path, prefix, source):
     venv.create(prefix, symlinks=True)
     python = prefix / "bin" / "python"
     (packages,) = prefix.glob("lib/python*/site-packages")
@@ -46,5 +56,6 @@ def test_the_demo_runs_outside_the_checkout(tmp_path, source):
     where = run(python, "-c", "import stochcal; print(stochcal.__file__)", cwd=tmp_path)
     assert Path(where.strip()).is_relative_to(packages)
     assert not {"shared", "services", "tests"} & {path.name for path in packages.iterdir()}
-    run(prefix / "bin" / "stochcal", "demo", "out", cwd=tmp_path)
-    assert list((tmp_path / "out").rglob("*.h5"))
+    printed = run(prefix / "bin" / "stochcal", "demo", "out", cwd=tmp_path)
+    assert float(re.search(r"Federated +(\S+) dB", printed)[1]) < -25
+    assert (tmp_path / "out" / "solutions.h5").is_file()
