@@ -25,7 +25,7 @@ def guarding(
     """Save files that are about to be rewritten or deleted. An exception keeps the journal."""
     if not (table / _JOURNAL).exists():
         scratch = _fresh_scratch(table)
-        for file in (table / _CATALOGUE, *rewritten):
+        for file in (table / _CATALOGUE, *table.glob("table.info"), *rewritten):
             shutil.copy2(file, scratch / file.name)
         for file in deleted:
             try:
@@ -67,10 +67,12 @@ def restore(table: Path, *, unreadable: bool) -> bool:
     restored = False
     for saved in sorted(set(journal.iterdir()) - {catalogue}):
         target = table / saved.name
+        info = saved.name == "table.info"  # A table opens without it, but forgets its type.
         if saved.is_dir():
             lost = not target.exists()
         elif target.exists():
-            lost = unreadable and not filecmp.cmp(saved, target, shallow=False)
+            cut_short = saved.read_bytes().startswith(target.read_bytes()) if info else unreadable
+            lost = cut_short and not filecmp.cmp(saved, target, shallow=False)
         else:
             lost = unfinished
         if lost:

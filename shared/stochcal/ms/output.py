@@ -199,10 +199,7 @@ def _shapes(selection: Selection) -> dict[int, tuple[int, ...]]:
 
 
 def _reserve(file: Path, size: int) -> None:
-    """Extend a new tile file with zeros.
-
-    A full disk then shows before any work is done, and casacore need not write the zeros itself.
-    """
+    """Claim a new tile file's space, so that a full disk shows at once and with the size."""
     with file.open("r+b") as stream:
         try:
             if hasattr(os, "posix_fallocate"):
@@ -212,7 +209,6 @@ def _reserve(file: Path, size: int) -> None:
                 raise OSError(
                     error.errno, f"{error.strerror} ({size / 1e6:.1f} MB needed)"
                 ) from None
-        stream.truncate(size)
 
 
 def _define(

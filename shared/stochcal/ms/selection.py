@@ -10,7 +10,7 @@ from stochcal.ms import metadata, spectral
 from stochcal.ms.index import RowIndex, occurrences
 from stochcal.ms.layout import Sheet, Window
 from stochcal.ms.scan import Scan, distinct, pair_codes, take_census
-from stochcal.ms.slots import find_slots
+from stochcal.ms.slots import find_slots, stated_seconds
 from stochcal.ms.tables import Table, reading
 
 
@@ -45,7 +45,7 @@ class Selection:
         self._station_of = np.full(len(names), -1, np.int32)
         self._station_of[self.antenna_ids] = np.arange(len(self.stations))
 
-        self._stated = self._stated_seconds(ids)
+        self._stated = stated_seconds(scan, self.field.id, ids)
         self.slots = find_slots(scan, self.field.id, ids, census.steps(ids), self._stated)
         self.index = RowIndex(scan, self.field.id, ids, self.slots, census)
         self.members = spectral.group_windows(list(self.descriptions.values()), census, self.index)
@@ -100,16 +100,6 @@ class Selection:
         counts = np.sum([self.index.sheet_counts(own.id) for own in group], axis=0)
         feeds = finest.feeds or "stokes"
         return Window(finest.freq_hz, finest.width_hz, feeds, finest.products, int(counts.max()))
-
-    def _stated_seconds(self, ids: list[int]) -> float:
-        """The shortest positive INTERVAL among the first selected rows, or 0."""
-        for chunk in self.scan.chunks() if "INTERVAL" in self._durations else ():
-            rows = chunk.start + np.flatnonzero(self.scan.selected(chunk, self.field.id, ids))
-            if len(rows):
-                stated = self.scan.read("INTERVAL", rows[:4096])
-                stated = stated[np.isfinite(stated) & (stated > 0)]
-                return float(stated.min()) if len(stated) else 0.0
-        return 0.0
 
     def _exposure(self, row: Int) -> float:
         # Rows may outlast a slot, as averaged baselines do, if the file's durations are credible.

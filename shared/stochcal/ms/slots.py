@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stochcal.arrays import F64, Int
+from stochcal.ms.locks import CASACORE
 from stochcal.ms.scan import Scan, distinct, run_starts
 
 _REACH = 0.6  # Of a step. Above a half, since rows averaged in pairs lie midway between slots.
@@ -31,6 +32,19 @@ class Slots:
     def of(self, stamps: F64) -> Int:
         """The slot of each time stamp."""
         return np.searchsorted(self.earliest, stamps, side="right") - 1
+
+
+def stated_seconds(scan: Scan, field_id: int, descriptions: list[int]) -> float:
+    """The shortest positive INTERVAL among the first selected rows, or 0."""
+    with CASACORE:
+        present = "INTERVAL" in scan.table.colnames()
+    for chunk in scan.chunks() if present else ():
+        rows = chunk.start + np.flatnonzero(scan.selected(chunk, field_id, descriptions))
+        if len(rows):
+            stated = scan.read("INTERVAL", rows[:4096])
+            stated = stated[np.isfinite(stated) & (stated > 0)]
+            return float(stated.min()) if len(stated) else 0.0
+    return 0.0
 
 
 def find_slots(

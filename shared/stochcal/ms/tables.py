@@ -7,7 +7,7 @@ import os
 import re
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -44,9 +44,9 @@ def open_main(path: Path, *, writable: bool, locking: bool, timeout: float) -> T
     if writable:
         require_writable(path)
     deadline = time.monotonic() + timeout
-    lock = "permanent" if locking else "nolock"
+    lock = "permanent" if locking or writable else "usernoread"
     while True:
-        with CASACORE:
+        with CASACORE, nullcontext() if locking else _asking_for_no_locks():
             try:
                 table = open_table(path.resolve(), writable=writable, lock=lock)
             except RuntimeError as error:
@@ -61,6 +61,11 @@ def open_main(path: Path, *, writable: bool, locking: bool, timeout: float) -> T
                         journal.discard(path)
                 return _require_rows(path, table)
         if time.monotonic() >= deadline:
+            if not locking:
+                raise MeasurementSetError(
+                    f"{path} is locked by another process. Locks cannot be turned off for writing "
+                    "once a process has used them: restart this one with locking off throughout."
+                )
             raise MeasurementSetError(
                 f"{path} is locked by another process (waited {timeout:g} s). Close the program "
                 "that has it open, or raise --lock-timeout. If this file system has no working "
@@ -127,6 +132,27 @@ def manager_files(path: Path, manager: dict[str, Any]) -> list[Path]:
     )
 
 
+@contextmanager
+def _asking_for_no_locks() -> Iterator[None]:
+    """Offer casacore the setting that turns locks off. It reads its settings once in a process."""
+    import tempfile
+
+    import casacore
+
+    given = os.environ.get("CASARCFILES")
+    usual = given or f"~/.casarc:~/.casa/rc:~/.aipsrc:{Path(casacore.__file__).parent}/.aipsrc"
+    with tempfile.NamedTemporaryFile("w", prefix="stochcal-casarc-") as settings:
+        print("table.nolocking: true", file=settings, flush=True)
+        os.environ["CASARCFILES"] = f"{settings.name}:{usual}"
+        try:
+            yield
+        finally:
+            if given is None:
+                del os.environ["CASARCFILES"]
+            else:
+                os.environ["CASARCFILES"] = given
+
+
 def _repair(path: Path, *, unreadable: bool) -> bool:
     try:
         return journal.restore(path, unreadable=unreadable)
@@ -169,7 +195,7 @@ def _require_rows(path: Path, table: Table) -> Table:
 
 
 def _explain(path: Path, message: str) -> str:
-    if unknown := re.search(r"Data Manager class (\S+) is not registered", message):
+    if unknown := re.search(r"(?:Data Manager class|Shared library) (\S+) (?:is )?not", message):
         return (
             f"{path} is stored with {unknown[1]}, a storage manager that python-casacore lacks. "
             "Convert it with the observatory's software; for raw LOFAR data: "
