@@ -1,7 +1,6 @@
 """The one place that turns users' text files into strings."""
 
 import codecs
-import re
 import stat
 from pathlib import Path
 
@@ -23,8 +22,7 @@ _PACKED = {
     b"\x89HDF": "an HDF5 file, where text is needed",
     b"SIMPLE  =  ": "a FITS file, where text is needed",
 }
-_CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
-_STRAY_BYTE = re.compile(r"[\udc80-\udcff]")
+_CONTROLS = [chr(code) for code in (*range(9), *range(14, 32))]
 _WINDOWS = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
 }
@@ -65,9 +63,10 @@ def decode_text(data: bytes, name: str, error: type[InputError]) -> str:
     encoding = _wide_encoding(data)
     if encoding is None:
         # What is not UTF-8 is Latin-1 or its Windows superset. A file can hold both.
-        text = data.decode("utf-8", "surrogateescape")
-        if _STRAY_BYTE.search(text):
-            text = text.translate(_WINDOWS)
+        try:
+            text = data.decode("utf-8")
+        except UnicodeDecodeError:
+            text = data.decode("utf-8", "surrogateescape").translate(_WINDOWS)
     else:
         try:
             text = data.decode(encoding)
@@ -79,11 +78,11 @@ def decode_text(data: bytes, name: str, error: type[InputError]) -> str:
     # Files joined with `cat` have marks in the middle, and DOS editors end a file with Ctrl-Z.
     text = text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n")
     text = text.replace("\r", "\n").removesuffix("\x1a")
-    if found := _CONTROL.search(text):
-        line = text.count("\n", 0, found.start()) + 1
+    if found := [place for place in map(text.find, _CONTROLS) if place >= 0]:
+        line = text.count("\n", 0, min(found)) + 1
         raise error(
             f"{name} is binary or damaged: line {line} holds the control character "
-            f"{found.group()!r}. Give a text file."
+            f"{text[min(found)]!r}. Give a text file."
         )
     return text
 
