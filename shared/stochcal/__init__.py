@@ -1,5 +1,78 @@
-"""Stochastic, distributed calibration of radio interferometers."""
+"""Stochastic, distributed calibration of radio interferometers.
+
+Only what `__all__`, `stochcal.client` and `stochcal.simulate` export is public.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
 
 from stochcal._version import __version__
+from stochcal.errors import (
+    CancelledError,
+    FederationError,
+    InputError,
+    MeasurementSetError,
+    SettingsError,
+    SkyModelError,
+    SolutionsError,
+    StochcalError,
+    StorageError,
+    UnavailableError,
+)
 
-__all__ = ["__version__"]
+if TYPE_CHECKING:
+    from stochcal.api import Solved, apply, calibrate, predict, solve
+    from stochcal.config import Settings
+    from stochcal.roles.outcome import OutputSummary
+    from stochcal.roles.summary import Progress, Summary
+    from stochcal.solutions.h5parm import read_solutions, write_solutions
+    from stochcal.solutions.model import Axes, Solutions
+
+__all__ = [
+    "Axes",
+    "CancelledError",
+    "FederationError",
+    "InputError",
+    "MeasurementSetError",
+    "OutputSummary",
+    "Progress",
+    "Settings",
+    "SettingsError",
+    "SkyModelError",
+    "Solutions",
+    "SolutionsError",
+    "Solved",
+    "StochcalError",
+    "StorageError",
+    "Summary",
+    "UnavailableError",
+    "__version__",
+    "apply",
+    "calibrate",
+    "predict",
+    "read_solutions",
+    "solve",
+    "write_solutions",
+]
+
+_HOMES = {
+    "api": ("Solved", "apply", "calibrate", "predict", "solve"),
+    "config": ("Settings",),
+    "roles.outcome": ("OutputSummary",),
+    "roles.summary": ("Progress", "Summary"),
+    "solutions.h5parm": ("read_solutions", "write_solutions"),
+    "solutions.model": ("Axes", "Solutions"),
+}
+
+if not TYPE_CHECKING:  # A type checker would take any misspelt name for one of these.
+
+    def __getattr__(name: str) -> object:
+        """Load a name on first use, since `stochcal --help` needs none of them."""
+        for module, names in _HOMES.items():
+            if name in names:
+                return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

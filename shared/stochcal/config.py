@@ -1,15 +1,22 @@
 """The one schema behind the command line, the TOML file, job messages and the reference page."""
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 GainType = Literal["full", "diagonal", "scalar", "diagonal-phase", "scalar-phase"]
 Product = Literal["residual", "corrected-residual", "corrected-data", "model"]
 Count = Annotated[int, Field(ge=1)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 NonNegative = Annotated[float, Field(ge=0, allow_inf_nan=False)]
+
+_OUTPUT_COLUMNS = {
+    "corrected-residual": "CORRECTED_RESIDUAL_DATA",
+    "corrected-data": "CORRECTED_DATA",
+    "model": "MODEL_DATA",
+}
+NOT_FOR_PREDICT = ("data_column", "weight_column", "keep", "subtract", "output", "correct_towards")
 
 
 class _Group(BaseModel):
@@ -146,7 +153,11 @@ class MethodSettings(_Group):
 class OutputSettings(_Group):
     """What is written."""
 
-    output_column: str = Field(default="RESIDUAL_DATA", description="New column to write.")
+    output_column: str = Field(
+        default="RESIDUAL_DATA",
+        description="New column to write. For the other outputs the default is "
+        f"{', '.join(_OUTPUT_COLUMNS.values())}.",
+    )
     output: Product = Field(default="residual", description="What the output column holds.")
     correct_towards: str | None = Field(
         default=None, description="Direction to correct towards, needed if there are several."
@@ -154,6 +165,13 @@ class OutputSettings(_Group):
     overwrite: bool = Field(
         default=False, description="Replace an output column or solution file that exists."
     )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _name_column_after_output(cls, values: Any) -> Any:
+        if isinstance(values, dict) and (name := _OUTPUT_COLUMNS.get(str(values.get("output")))):
+            return {"output_column": name} | values
+        return values
 
 
 class ResourceSettings(_Group):
@@ -185,3 +203,34 @@ class Settings(
     transport: Literal["embedded", "grpc"] = Field(
         default="embedded", description="Run the roles in this process, or as services on loopback."
     )
+
+
+class SoltabSettings(_Group):
+    """Which part of an H5parm is read."""
+
+    solset: str | None = Field(default=None, description="Solset, needed if there are several.")
+    soltab: tuple[str, ...] = Field(
+        default=(), description="Soltabs to multiply. By default the amplitude and the phase."
+    )
+
+
+class ApplySettings(ResourceSettings, OutputSettings, SoltabSettings, SkySettings, DataSettings):
+    """Every setting for writing an output from stored solutions."""
+
+    solutions: Path | None = Field(
+        default=None, description="H5parm to apply, or SAGECal's solution text."
+    )
+
+
+class PredictSettings(ApplySettings):
+    """Every setting of a prediction."""
+
+    output: Literal["model"] = "model"
+    output_column: str = Field(default="MODEL_DATA", description="New column to write.")
+
+    @model_validator(mode="after")
+    def _only_predict(self) -> Self:
+        for name in NOT_FOR_PREDICT:
+            if getattr(self, name) != type(self).model_fields[name].default:
+                raise ValueError(f"predict has no --{name.replace('_', '-')}; apply has.")
+        return self

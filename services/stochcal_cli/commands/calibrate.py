@@ -21,11 +21,12 @@ def calibrate(
         bool, typer.Option("--dry-run", help="Check everything and print the plan, but do nothing.")
     ] = False,
 ) -> None:
-    """Solve for direction-dependent gains, and write the residual and an H5parm.
+    """Solve for direction-dependent gains, and write an H5parm and the residual or another output.
 
     The same command resumes a run that was interrupted.
     """
     from stochcal.roles.embedded import embedded_job, sky_of
+    from stochcal.roles.outcome import calibration_lines
     from stochcal_cli.progress import show_progress
 
     sky = sky_of(settings)
@@ -33,8 +34,9 @@ def calibrate(
         if settings.transport == "grpc" and not dry_run:
             from stochcal_cli.loopback import calibrate_over_grpc
 
-            lines = calibrate_over_grpc(ms, settings, sky, on_progress).lines()
+            summary = calibrate_over_grpc(ms, settings, sky, on_progress)
+            lines = calibration_lines(summary, settings.output)
         else:
             with embedded_job(ms, settings, sky, on_progress) as job:
-                lines = job.rehearse() if dry_run else job.run().lines()
+                lines = job.rehearse() if dry_run else calibration_lines(job.run(), settings.output)
     print(printable("\n".join(lines)))

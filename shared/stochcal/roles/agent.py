@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
@@ -22,7 +23,7 @@ from stochcal.roles.adaptive import AdaptiveScheme
 from stochcal.roles.feed import Feed, Shelf
 from stochcal.roles.memory import fit_budget
 from stochcal.roles.model import WindowModel, station_beam
-from stochcal.roles.output import write_interval
+from stochcal.roles.output import Output, correction_target, write_interval
 from stochcal.roles.plan import ambiguity_of
 from stochcal.roles.protocol import (
     Conclusion,
@@ -37,10 +38,11 @@ from stochcal.roles.protocol import (
     Verdict,
 )
 from stochcal.roles.schemes import PaperScheme, Scheme
+from stochcal.roles.store import Store
 from stochcal.roles.survey import Surveyor
 from stochcal.sky.model import Sky
 
-Opener = Callable[[str, Settings], MeasurementSet]
+Opener = Callable[[str, Settings], Store]
 
 
 def open_ms(path: str, settings: Settings) -> MeasurementSet:
@@ -54,11 +56,12 @@ class _Job:
 
     settings: Settings
     sky: Sky | None
-    sets: dict[str, MeasurementSet]
+    sets: dict[str, Store]
     closer: ExitStack
     plan: Plan | None = None
     owner: str = ""
     replace: bool = False
+    towards: int | None = None  # the direction that the output is corrected for
     schemes: list[Scheme] = field(default_factory=list)
     interval: int | None = None
     last_step: tuple[int, Moments] | None = None
@@ -75,7 +78,7 @@ class _Job:
 
 
 class LocalAgent:
-    """An agent in this process; see `protocol.Agent` for its calls, which it takes one at a time."""
+    """An agent in this process. It takes the calls of `protocol.Agent` one at a time."""
 
     def __init__(
         self, name: str, pool: Pool, budget_bytes: int, opener: Opener = open_ms, shares: int = 1
@@ -93,7 +96,10 @@ class LocalAgent:
         with self._lock, ExitStack() as stack:
             self.close(job, ())
             sets = {path: stack.enter_context(self._opener(path, settings)) for path in paths}
-            datasets = tuple(inputs.describe(ms, path, settings) for path, ms in sets.items())
+            datasets = tuple(
+                inputs.describe(cast(MeasurementSet, ms), path, settings)
+                for path, ms in sets.items()
+            )
             self._jobs[job] = _Job(settings, sky, sets, stack.pop_all())
             return datasets
 
@@ -101,10 +107,11 @@ class LocalAgent:
         """Check the output and the budget, and set up each window."""
         with self._job(job) as state:
             settings, models, empty = state.settings, [], []
+            if not settings.solutions_only:
+                state.towards = correction_target(settings, [one.name for one in plan.directions])
             for path, ms in state.sets.items():
                 if not settings.solutions_only:
-                    column, protected = settings.output_column, settings.model_column
-                    ms.check_output(column, overwrite=replace, owner=owner, protected=protected)
+                    Output.of(settings).check(ms, owner, replace)
                 beam = station_beam(ms, state.sky, settings)
                 for window in range(len(ms.windows)):
                     shared = (plan.stations, plan.directions, state.sky, settings, beam)
@@ -128,18 +135,10 @@ class LocalAgent:
     def claim(self, job: str) -> bool:
         """Create the output columns."""
         with self._job(job) as state:
-            settings = state.settings
-            kept = [
-                ms.create_output(
-                    settings.output_column,
-                    overwrite=state.replace,
-                    owner=state.owner,
-                    fill=settings.data_column,
-                    protected=settings.model_column,
-                )
-                for ms in state.sets.values()
-                if not settings.solutions_only
-            ]
+            if state.settings.solutions_only:
+                return True
+            output = Output.of(state.settings)
+            kept = [output.create(ms, state.owner, state.replace) for ms in state.sets.values()]
             return all(kept)
 
     def start(self, job: str, interval: int, seeds: Sequence[C64]) -> Survey:
@@ -208,7 +207,8 @@ class LocalAgent:
                 state.interval = None
             state.turn_to(interval)
             for scheme, own in zip(state.schemes, jones, strict=True):
-                tally.update(write_interval(scheme.surveyor.feed, own, state.settings, self._pool))
+                feed = scheme.surveyor.feed
+                tally.update(write_interval(feed, own, state.settings, self._pool, state.towards))
             for ms in state.sets.values():
                 ms.flush()
             return dict(tally)
@@ -224,8 +224,7 @@ class LocalAgent:
             with state.closer:
                 for ms in state.sets.values():
                     if history and not state.settings.solutions_only:
-                        ms.add_history(history[0], history[1:])
-                        ms.release_output(state.settings.output_column)
+                        Output.of(state.settings).finish(ms, history)
 
     @contextmanager
     def _job(self, job: str, interval: int | None = None) -> Iterator[_Job]:

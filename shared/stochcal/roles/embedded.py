@@ -7,15 +7,16 @@ from pathlib import Path
 import numpy as np
 
 from stochcal.config import Settings
-from stochcal.errors import SettingsError
 from stochcal.resources import Pool, memory_budget, thread_count
 from stochcal.roles.agent import LocalAgent, Opener, open_ms
 from stochcal.roles.aggregator import Aggregator
+from stochcal.roles.given import check_paths, selected_columns, sky_of
 from stochcal.roles.job import Job
 from stochcal.roles.summary import Progress
 from stochcal.roles.team import Centre
-from stochcal.sky.load import load_sky
 from stochcal.sky.model import Sky
+
+__all__ = ["check_paths", "embedded_job", "sky_of", "solutions_path", "split_by_frequency"]
 
 
 def solutions_path(paths: Sequence[Path], settings: Settings) -> Path:
@@ -24,35 +25,10 @@ def solutions_path(paths: Sequence[Path], settings: Settings) -> Path:
     return settings.solutions or first.with_name(f"{first.stem}.solutions.h5")
 
 
-def check_paths(paths: Sequence[Path], centres: int) -> list[str]:
-    """The MSs' real paths; each must be given once, and every centre needs one."""
-    real = [str(path.resolve()) for path in paths]
-    if repeated := [path for index, path in enumerate(real) if path in real[:index]]:
-        raise SettingsError(f"{repeated[0]} is given twice; list each MS once.")
-    if not real:
-        raise SettingsError("There is nothing to calibrate; give at least one MS.")
-    if centres > len(real):
-        raise SettingsError(
-            f"--centres is {centres}, but there are {len(real)} MS(s) and an MS is never split; "
-            f"use --centres {len(real)} or fewer."
-        )
-    return real
-
-
 def split_by_frequency(freq_hz: dict[str, float], centres: int) -> list[list[str]]:
     """Share MSs, given with their lowest frequencies, among centres in frequency order."""
     ordered = sorted(freq_hz, key=lambda path: (freq_hz[path], path))
     return [[ordered[i] for i in part] for part in np.array_split(np.arange(len(ordered)), centres)]
-
-
-def sky_of(settings: Settings) -> Sky | None:
-    """The sky model that the settings name, if any."""
-    if settings.sky is not None:
-        return load_sky(settings, settings.regularisation)
-    for option in ("clusters", "facets", "auto_directions", "merge", "regularisation"):
-        if getattr(settings, option):
-            raise SettingsError(f"--{option.replace('_', '-')} describes a sky model; add --sky.")
-    return None
 
 
 @contextmanager
@@ -65,7 +41,7 @@ def embedded_job(
 ) -> Iterator[Job]:
     """A job whose centres have one agent each, all sharing the threads and the budget."""
     names, solutions = check_paths(paths, settings.centres), solutions_path(paths, settings)
-    budget = memory_budget(settings)
+    settings, budget = selected_columns(settings), memory_budget(settings)
     with ExitStack() as stack:
         sets = {name: stack.enter_context(opener(name, settings)) for name in names}
         lowest = {n: min(float(w.freq_hz.min()) for w in ms.windows) for n, ms in sets.items()}

@@ -10,8 +10,9 @@ from stochcal.arrays import F32, LANES, Bool, Int
 from stochcal.config import SkySettings
 from stochcal.jones.layout import Lanes, Layout, term_table
 from stochcal.jones.pack import pack_model
-from stochcal.ms.dataset import MeasurementSet, Sheet
+from stochcal.ms.layout import Sheet
 from stochcal.ms.locks import CASACORE
+from stochcal.roles.store import Store
 from stochcal.sky.model import Direction, Sky
 from stochcal.sky.predict import Baselines, Predictor
 
@@ -30,16 +31,15 @@ class Piece:
     first: int  # the start of the range
 
 
-def station_beam(
-    ms: MeasurementSet, sky: Sky | None, settings: SkySettings
-) -> "StationBeam | None":
+def station_beam(ms: Store, sky: Sky | None, settings: SkySettings) -> "StationBeam | None":
     """The beam that the settings ask for, to be shared by the windows of an MS."""
     if settings.beam == "none" or sky is None or not sky.directions:
         return None
     from stochcal.sky.beam import StationBeam
 
+    mode, seconds = settings.beam, settings.beam_seconds
     return StationBeam(
-        ms.path, ms.antenna_ids, sky.directions, settings.beam, settings.beam_seconds, CASACORE
+        ms.path, ms.antenna_ids, sky.directions, mode, seconds, CASACORE, ms.field_id
     )
 
 
@@ -48,7 +48,7 @@ class WindowModel:
 
     def __init__(
         self,
-        ms: MeasurementSet,
+        ms: Store,
         window: int,
         stations: Sequence[str],
         directions: Sequence[Direction],
@@ -85,7 +85,9 @@ class WindowModel:
         # A direction's terms are repeated for each chunk, and are zero outside the chunk's slots.
         parents = np.repeat(np.arange(len(directions)), [one.chunks for one in directions])
         chunk, self._sources = np.nonzero(parents[:, None] == np.array(direction))
-        self.terms = term_table(chunk, np.array(product)[self._sources])
+        self.terms = term_table(chunk, np.array(product, np.int64)[self._sources])
+        # A cross-hand without its partner fills one of two terms, depending on the row's order.
+        self._sparse = bool(self._columns) and len(held) > len(self.products)
 
     def cut(self, sheet: Sheet, first: int, last: int) -> Piece:
         """The piece of a sheet in the window's channels from `first` to `last`; it may be empty."""
@@ -99,6 +101,13 @@ class WindowModel:
             sheet, lanes, stored, sheet.channel_map[stored].astype(np.int64) - first, first
         )
 
+    def coherency(self, piece: Piece, chunks: Int) -> F32:
+        """The model of a piece that is not empty, in a new array; see `fill`."""
+        shape = (self.layout.vectors, int(piece.places.max()) + 1, len(self.terms), 2, LANES)
+        out = np.empty(shape, np.float32)
+        self.fill(piece, chunks, out)
+        return out
+
     def fill(self, piece: Piece, chunks: Int, out: F32) -> Bool | None:
         """Write the model into `out` (vector, channel, term, 2, LANES).
 
@@ -107,10 +116,12 @@ class WindowModel:
         """
         count, plain = len(piece.places), int(self._sources.max()) + 1
         direct = out.shape[1:3] == (count, plain) and piece.sheet.channel_map is None
+        direct = direct and not self._sparse
         target = out if direct else np.zeros((len(out), count, plain, 2, LANES), np.float32)
         sheet, bad = piece.sheet, None
         if self._predictor is not None:
-            baselines = Baselines(piece.lanes.uvw, *self._ends, sheet.time, sheet.exposure)
+            p, q = self._ends
+            baselines = Baselines(piece.lanes.uvw, p, q, sheet.time, sheet.exposure)
             freq_hz, width_hz = sheet.freq_hz[piece.stored], sheet.width_hz[piece.stored]
             self._predictor.predict(baselines, freq_hz, width_hz, target)
         if self._columns:

@@ -1,54 +1,156 @@
-"""Writing a window's output column under given gains."""
+"""The one writer of output columns under given gains, for calibrate, apply and predict."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from stochcal.arrays import C64, F32, LANES, Bool, Int
-from stochcal.config import Settings
+from stochcal.config import ApplySettings, Product, Settings
+from stochcal.errors import SettingsError
 from stochcal.jones.pack import add_model
 from stochcal.jones.problem import planes_of
-from stochcal.ms.dataset import Sheet
 from stochcal.resources import Pool
-from stochcal.roles.feed import Feed
-from stochcal.roles.model import Piece
+from stochcal.roles.model import Piece, WindowModel
 from stochcal.roles.plan import chunk_parents
+from stochcal.roles.store import Kind, Store
+from stochcal.units import find_direction
+
+if TYPE_CHECKING:
+    from stochcal.roles.feed import Feed
 
 _SAMPLED_VALUES = 200_000  # for each window and interval, for the summary's power ratio
 
 
 @dataclass(frozen=True)
-class _Gains:
-    """Gains ready for the kernel."""
+class Output:
+    """What is written to each MS, and where."""
+
+    product: Product
+    column: str
+    data_column: str
+    protected: tuple[str, ...]  # inputs, which no output may replace
+
+    @classmethod
+    def of(cls, settings: Settings | ApplySettings) -> "Output":
+        """The output that the settings ask for."""
+        protected = (settings.data_column, *settings.model_column)
+        return cls(settings.output, settings.output_column, settings.data_column, protected)
+
+    @property
+    def corrects(self) -> bool:
+        """Whether one direction's gains are undone."""
+        return self.product.startswith("corrected")
+
+    @property
+    def predicts(self) -> bool:
+        """Whether the model is needed."""
+        return self.product != "corrected-data"
+
+    @property
+    def weight_column(self) -> str:
+        """Where the weights of a corrected output go."""
+        return f"{self.column}_WEIGHT"
+
+    @property
+    def columns(self) -> dict[str, Kind]:
+        """Every column that is written."""
+        weights: dict[str, Kind] = {self.weight_column: "weight"} if self.corrects else {}
+        return {self.column: "visibility", **weights}
+
+    def check(self, ms: Store, owner: str, replace: bool) -> None:
+        """Raise if `create` would refuse a column. Changes nothing."""
+        for column, kind in self.columns.items():
+            ms.check_output(
+                column, overwrite=replace, owner=owner, protected=self.protected, kind=kind
+            )
+
+    def create(self, ms: Store, owner: str, replace: bool) -> bool:
+        """Make the columns. True if the run `owner` had made them all already."""
+        self.check(ms, owner, replace)
+        fill = self.data_column if self.product == "residual" else None
+        kept = [
+            ms.create_output(column, overwrite=replace, owner=owner, kind=kind, fill=fill)
+            for column, kind in self.columns.items()
+        ]
+        return all(kept)
+
+    def finish(self, ms: Store, history: Sequence[str]) -> None:
+        """Record the run, a message and then its settings, and mark the columns as complete."""
+        ms.add_history(history[0], history[1:])
+        for column in self.columns:
+            ms.release_output(column)
+
+
+def correction_target(settings: Settings | ApplySettings, names: Sequence[str]) -> int | None:
+    """Which of the directions `names` the output is corrected towards, if it is corrected."""
+    if not Output.of(settings).corrects:
+        if settings.correct_towards is not None:
+            raise SettingsError(
+                f"--correct-towards has no effect on --output {settings.output}; "
+                "add --output corrected-data or --output corrected-residual."
+            )
+        return None
+    if settings.correct_towards is not None:
+        return find_direction("--correct-towards", settings.correct_towards, names)
+    if len(names) > 1:
+        raise SettingsError(
+            f"--output {settings.output} undoes the gains of one direction; "
+            f"name it with --correct-towards. The directions are {', '.join(names)}."
+        )
+    return 0
+
+
+@dataclass(frozen=True)
+class Gains:
+    """Gains ready for the kernels."""
 
     planes: F32  # zero where a gain is bad or its direction is not subtracted
     missing: Bool  # (band, direction, station) bad, in a direction that is subtracted
+    inverse: C64 | None  # (band, station, 2, 2) towards the direction corrected for; NaN if bad
+
+    @classmethod
+    def of(cls, jones: C64, subtract: Bool) -> "Gains":
+        """From (band, direction, station, 2, 2), NaN if bad, and (direction,) which to use."""
+        good = np.isfinite(jones).all((3, 4))
+        used = np.where((good & subtract[:, None])[..., None, None], jones, 0)
+        return cls(planes_of(used.astype(complex)), ~good & subtract[:, None], None)
+
+    def towards(self, jones: C64) -> "Gains":
+        """The same, with a correction for the gains (band, station, 2, 2)."""
+        from stochcal.roles.correction import inverses
+
+        return Gains(self.planes, self.missing, inverses(jones))
 
 
-def write_interval(feed: Feed, jones: C64, settings: Settings, pool: Pool) -> Counter[str]:
+def write_interval(
+    feed: "Feed", jones: C64, settings: Settings, pool: Pool, towards: int | None = None
+) -> Counter[str]:
     """Write the feed's current interval; `jones` is (band, direction, station, 2, 2), NaN if bad.
 
-    A direction is left in the data on the baselines where either gain is bad.
+    `towards` is the direction to correct for, among the model's.
     """
-    model = feed.model
-    subtract = np.array([one.subtract for one in model.directions])[chunk_parents(model.directions)]
-    good = np.isfinite(jones).all((3, 4))
-    used = (good & subtract[:, None])[..., None, None]
-    gains = _Gains(planes_of(np.where(used, jones, 0).astype(complex)), ~good & subtract[:, None])
+    model, output, parents = feed.model, Output.of(settings), chunk_parents(feed.model.directions)
+    plain = Gains.of(jones, np.array([one.subtract for one in model.directions])[parents])
+    corrected = {int(k): plain.towards(jones[:, k]) for k in np.flatnonzero(parents == towards)}
     held = feed.in_memory()
-    size = model.layout.vectors * LANES * len(model.spectrum.freq_hz) * len(model.products)
-    spacing = max(1, min(len(feed.slots), len(feed.slots) * size // _SAMPLED_VALUES))
+    spacing = sample_spacing(model, len(feed.slots))
 
     def write_slot(at: int) -> Counter[str]:
         tally: Counter[str] = Counter()
         for sheet in model.ms.sheets(model.window, int(feed.slots[at])):
+            chunks = feed.chunks(sheet)
+            gains = plain if towards is None else corrected[int(chunks[towards])]
             for first, last in feed.ranges:
                 kept = held.get((sheet.slot, int(sheet.rows[0]), first))
-                piece, coherency = kept or _predict(feed, sheet, first, last)
-                if len(piece.places):
-                    sampled = at % spacing == spacing // 2
-                    tally.update(_write(feed, piece, coherency, gains, settings, sampled))
+                piece, coherency = kept or (model.cut(sheet, first, last), None)
+                bands = (piece.places + first) // settings.band_channels
+                sampled = at % spacing == spacing // 2
+                tally.update(
+                    write_piece(output, model, piece, gains, bands, chunks, sampled, coherency)
+                )
         return tally
 
     tally: Counter[str] = Counter()
@@ -57,42 +159,72 @@ def write_interval(feed: Feed, jones: C64, settings: Settings, pool: Pool) -> Co
     return tally
 
 
-def _predict(feed: Feed, sheet: Sheet, first: int, last: int) -> tuple[Piece, F32]:
-    model = feed.model
-    piece = model.cut(sheet, first, last)
-    shape = (model.layout.vectors, last - first, len(model.terms), 2, LANES)
-    coherency = np.empty(shape, np.float32)
-    if len(piece.places):
-        model.fill(piece, feed.chunks(sheet), coherency)
-    return piece, coherency
+def sample_spacing(model: WindowModel, slots: int) -> int:
+    """Of how many of these `slots` one is enough for the summary's power ratio."""
+    size = model.layout.vectors * LANES * len(model.spectrum.freq_hz) * len(model.products)
+    return max(1, min(slots, slots * size // _SAMPLED_VALUES))
 
 
-def _write(
-    feed: Feed, piece: Piece, coherency: F32, gains: _Gains, settings: Settings, sampled: bool
+def write_piece(
+    output: Output,
+    model: WindowModel,
+    piece: Piece,
+    gains: Gains,
+    bands: Int,
+    chunks: Int,
+    sampled: bool,
+    coherency: F32 | None = None,
 ) -> dict[str, float]:
-    model, sheet = feed.model, piece.sheet
-    bands: Int = (piece.places + piece.first) // settings.band_channels
-    values = model.ms.read(sheet, settings.data_column, piece.stored)
+    """Form and store the output of one piece, and count what it holds.
+
+    `bands` (stored channel,) and `chunks` (direction,) pick among the gains. The model is
+    predicted unless `coherency` holds it. A `sampled` piece adds to the power ratio.
+    """
+    ms, sheet = model.ms, piece.sheet
+    if not len(piece.places):
+        return {}
+    if output.product == "model":
+        values = np.zeros((len(sheet.rows), len(bands), len(model.products)), np.complex64)
+    else:
+        values = ms.read(sheet, output.data_column, piece.stored)
     tally = {"written": float(values.size)}
-    if sampled:
-        weights = model.ms.read_weights(sheet, piece.stored)
-        usable = ~model.ms.read_flags(sheet, piece.stored) & (weights > 0) & np.isfinite(weights)
-        usable &= (sheet.antenna1 != sheet.antenna2)[:, None, None] & np.isfinite(values)
-        weights = np.where(usable, weights, 0)
-        tally["data_power"] = _power(values, weights)
-    add_model(
-        *(values, -1.0, model.products, piece.places, piece.lanes, coherency, model.terms),
-        *(gains.planes, model.layout.stations, bands),
-    )
-    if sampled:
-        tally["residual_power"] = _power(values, weights)
-    left = ~np.isfinite(sheet.uvw.sum(1))[:, None]
-    if gains.missing.any():
-        missing = gains.missing[:, feed.chunks(sheet)].any(1)[bands].T[model.station_index]
-        left = left | missing[sheet.antenna1] | missing[sheet.antenna2]
-    tally["unsubtracted"] = float(left.mean() * values.size)
-    model.ms.write(sheet, settings.output_column, values, piece.stored)
+    if output.predicts:
+        weights = _usable(ms, piece, values) if sampled and output.product != "model" else None
+        if weights is not None:
+            tally["data_power"] = _power(values, weights)
+        if coherency is None:
+            coherency = model.coherency(piece, chunks)
+        factor = 1.0 if output.product == "model" else -1.0
+        terms = (coherency, model.terms, gains.planes, model.layout.stations, bands)
+        add_model(values, factor, model.products, piece.places, piece.lanes, *terms)
+        if weights is not None:
+            tally["residual_power"] = _power(values, weights)
+        left = ~np.isfinite(sheet.uvw.sum(1, keepdims=True))
+        if gains.missing.any():
+            missing = np.asarray(gains.missing[:, chunks].any(1))[bands].T[model.station_index]
+            left = left | missing[sheet.antenna1] | missing[sheet.antenna2]
+        tally["unsubtracted"] = float(np.count_nonzero(left) * (values.size // left.size))
+    if gains.inverse is not None:
+        from stochcal.roles.correction import correct
+
+        given = (values, ms.read_weights(sheet, piece.stored), ms.read_flags(sheet, piece.stored))
+        values, weights = np.empty_like(values), np.empty(values.shape, np.float32)
+        p, q = model.station_index[sheet.antenna1], model.station_index[sheet.antenna2]
+        tally["uncorrected"] = correct(
+            *given, model.products, p, q, gains.inverse, bands, values, weights
+        )
+        ms.write(sheet, output.weight_column, weights, piece.stored)
+    ms.write(sheet, output.column, values, piece.stored)
     return tally
+
+
+def _usable(ms: Store, piece: Piece, values: C64) -> F32:
+    """The weights of the cross-correlations that can be used, and zero for the rest."""
+    sheet = piece.sheet
+    weights = ms.read_weights(sheet, piece.stored)
+    usable = ~ms.read_flags(sheet, piece.stored) & (weights > 0) & np.isfinite(weights)
+    usable &= (sheet.antenna1 != sheet.antenna2)[:, None, None] & np.isfinite(values)
+    return np.where(usable, weights, 0)
 
 
 def _power(values: C64, weights: F32) -> float:
