@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import event
+from numba.core import caching, event
+from numba.core.runtime import rtsys
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -20,6 +21,15 @@ _PACKAGE = Path(__file__).resolve().parent.parent
 _MATH = {"contract", "reassoc", "nsz", "arcp"}  # NaN and infinity keep their meaning.
 
 
+class _QuickCache(caching.FunctionCache):  # type: ignore[misc]
+    """Loads a kernel without first importing all of numba's compiler, which doubles start-up."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        rtsys.initialize(context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(signature, context)
+
+
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls: cached on disk, and run without the GIL."""
     compiled = numba.njit(nogil=True, fastmath=_MATH, error_model="numpy")(function)
@@ -27,7 +37,7 @@ def kernel(function: Function) -> Function:
     if folder is not None:
         usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
         try:
-            compiled.enable_caching()
+            compiled._cache = _QuickCache(function)
         finally:
             numba.config.CACHE_DIR = usual
     return cast(Function, compiled)

@@ -105,6 +105,16 @@ def _pick(comparison: str) -> Callable[..., Any]:
     return lambda b, x, y: b.select(b.fcmp_ordered(comparison, x, y), x, y)
 
 
+def _less(b: Any, x: Any, y: Any) -> Any:
+    one, zero = (ir.Constant(_VECTOR, [value] * LANES) for value in (1.0, 0.0))
+    return b.select(b.fcmp_ordered("<", x, y), one, zero)
+
+
+def _keep(b: Any, x: Any, y: Any) -> Any:
+    zero = ir.Constant(_VECTOR, [0.0] * LANES)
+    return b.select(b.fcmp_ordered("!=", x, zero), y, zero)
+
+
 def _mantissa(b: Any, x: Any) -> Any:
     kept = b.and_(b.bitcast(x, _BITS), ir.Constant(_BITS, [0x007FFFFF] * LANES))
     return b.bitcast(b.or_(kept, ir.Constant(_BITS, [0x3F800000] * LANES)), _VECTOR)
@@ -177,6 +187,8 @@ minimum = _function(
 maximum = _function(
     "maximum", "The larger of x and y; y if x is NaN.", {(_R, _R): (_R, _pick(">"))}
 )
+less = _function("less", "1 where x < y, else 0, as for NaN.", {(_R, _R): (_R, _less)})
+keep = _function("keep", "y where x is not 0, else 0, whatever y is.", {(_R, _R): (_R, _keep)})
 mantissa = _function("mantissa", "m in [1, 2) of a positive m 2^e.", {(_R,): (_R, _mantissa)})
 exponent = _function("exponent", "e of a positive m 2^e.", {(_R,): (_R, _exponent)})
 total = _function("total", "The sum of the lanes, in float64.", {(_R,): (types.float64, _total)})
@@ -206,7 +218,7 @@ def _pointer(context: Any, b: Any, signature: Any, args: Any, width: int) -> Any
         index = context.cast(b, index, signature.args[1][axis], types.intp)
         offset = b.add(b.mul(offset, shape[axis]), index)
     offset = b.mul(offset, context.get_constant(types.intp, width))
-    return b.bitcast(b.gep(array.data, [offset], inbounds=True), _VECTOR.as_pointer())
+    return b.bitcast(b.gep(array.data, [offset]), _VECTOR.as_pointer())
 
 
 def _kind(array: Any, index: Any) -> Any:
@@ -262,3 +274,65 @@ def store_from(_: Any, array: Any, index: Any, value: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(array, index, value), emit
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Ask for the cache line where `load(array, index)` starts. The index may be out of range."""
+
+    def emit(context: Any, b: Any, signature: Any, args: Any) -> Any:
+        at = _pointer(
+            context, b, signature, args, LANES if _kind(array, index) == REAL else 2 * LANES
+        )
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT32, _INT32, _INT32])
+        hint = cgutils.get_or_insert_function(b.module, kind, "llvm.prefetch.p0")
+        b.call(hint, [b.bitcast(at, cgutils.voidptr_t), _INT32(0), _INT32(3), _INT32(1)])
+        return context.get_dummy_value()
+
+    return types.none(array, index), emit
+
+
+def _lane_pointers(context: Any, b: Any, signature: Any, args: Any) -> list[Any]:
+    """The addresses of `array.flat[offsets[lane] + start]`."""
+    array, offsets = (context.make_array(signature.args[i])(context, b, args[i]) for i in (0, 1))
+    first = b.gep(array.data, [context.cast(b, args[2], signature.args[2], types.intp)])
+    return [b.gep(first, [b.load(b.gep(offsets.data, [_INT32(i)]))]) for i in range(LANES)]
+
+
+@intrinsic
+def gather(_: Any, array: Any, offsets: Any, start: Any) -> Any:
+    """`array.flat[offsets + start]`, for `LANES` offsets into complex64, float32 or booleans."""
+    kind = COMPLEX if array.dtype == types.complex64 else REAL
+
+    def emit(context: Any, b: Any, signature: Any, args: Any) -> Any:
+        word = ir.IntType(8 if array.dtype == types.boolean else array.dtype.bitwidth)
+        words = ir.Constant(ir.VectorType(word, LANES), ir.Undefined)
+        for lane, at in enumerate(_lane_pointers(context, b, signature, args)):
+            words = b.insert_element(
+                words, b.load(b.bitcast(at, word.as_pointer()), align=1), _INT32(lane)
+            )
+        if kind == REAL:
+            return b.uitofp(words, _VECTOR) if word.width == 8 else b.bitcast(words, _VECTOR)
+        floats = b.bitcast(words, ir.VectorType(ir.FloatType(), 2 * LANES))
+        halves = (ir.Constant(_BITS, list(range(half, 2 * LANES, 2))) for half in (0, 1))
+        return _join(b, *(b.shuffle_vector(floats, floats, half) for half in halves))
+
+    return kind(array, offsets, start), emit
+
+
+@intrinsic
+def scatter(_: Any, array: Any, offsets: Any, start: Any, value: Any) -> Any:
+    """`array.flat[offsets + start] = value` for complex64. Of equal offsets, the last one wins."""
+
+    def emit(context: Any, b: Any, signature: Any, args: Any) -> Any:
+        order = [lane + half * LANES for lane in range(LANES) for half in (0, 1)]
+        floats = b.shuffle_vector(
+            *_split(b, args[3]), ir.Constant(ir.VectorType(_INT32, 2 * LANES), order)
+        )
+        words = b.bitcast(floats, ir.VectorType(ir.IntType(64), LANES))
+        for lane, at in enumerate(_lane_pointers(context, b, signature, args)):
+            word = b.extract_element(words, _INT32(lane))
+            b.store(word, b.bitcast(at, word.type.as_pointer()), align=1)
+        return context.get_dummy_value()
+
+    return types.none(array, offsets, start, value), emit

@@ -4,11 +4,27 @@
 `channels` (channel,) each stored channel's place in the packed arrays.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from stochcal.arrays import C64, F32, F64, LANES, Bool, Int
-from stochcal.compiled.jit import inline, kernel
-from stochcal.compiled.simd import load
+from stochcal.compiled.jit import inline, kernel, part
+from stochcal.compiled.simd import (
+    Complex,
+    gather,
+    imag,
+    join,
+    keep,
+    less,
+    load,
+    norm,
+    real,
+    scatter,
+    splat,
+    store,
+    total,
+)
 from stochcal.jones.layout import Lanes
 from stochcal.jones.planes import add_scaled, ends_of, expand, get, put, stride_of, zeros
 from stochcal.jones.sums import new_matrices
@@ -16,13 +32,46 @@ from stochcal.jones.sums import new_matrices
 USED, FLAGGED, NOT_FINITE, NO_WEIGHT, ZERO, CUT = range(6)
 """What became of the cross-correlation values: the entries of `pack_data`'s tally."""
 
-_LARGEST = np.float32(1e18)  # anything beyond would overflow when squared
+_LARGEST = 1e36  # of a squared value; anything beyond would soon overflow
+_SMALLEST = 2e-38
+
+
+class _Route(NamedTuple):
+    """Where the values of one vector of baselines are among the rows."""
+
+    offsets: Int  # (4, LANES) of each place of the matrix, in a row's first channel
+    present: F32  # (4, LANES) 1 where that value exists
+    sign: F32  # (1, LANES) −1 where the row holds the conjugate transpose
+
+
+@part
+def _new_route() -> _Route:
+    return _Route(
+        np.empty((4, LANES), np.int64),
+        np.empty((4, LANES), np.float32),
+        np.empty((1, LANES), np.float32),
+    )
+
+
+@part
+def _find(lanes: Lanes, v: int, products: Int, channels: int, route: _Route) -> None:
+    """Route vector `v` into rows of `channels`. Values that do not exist get a harmless offset."""
+    for lane in range(LANES):
+        row, swapped = lanes.row[v, lane], lanes.swapped[v, lane]
+        route.sign[0, lane] = -1.0 if swapped else 1.0
+        for place in range(4):
+            route.offsets[place, lane], route.present[place, lane] = 0, 0.0
+        for a in range(len(products) if row >= 0 else 0):
+            place = 3 - products[a] if swapped and 0 < products[a] < 3 else products[a]
+            route.offsets[place, lane] = row * channels * len(products) + a
+            route.present[place, lane] = 1.0
 
 
 @inline
-def _place(product: int, swapped: bool) -> int:
-    """Exchanging a baseline's ends transposes its matrix."""
-    return 3 - product if swapped and 0 < product < 3 else product
+def _value(values: C64, route: _Route, place: int, start: int) -> Complex:
+    """One place of the matrix for the baselines as laid out, zero where it does not exist."""
+    value, present = gather(values, route.offsets[place], start), load(route.present, (place,))
+    return join(keep(present, real(value)), keep(present, imag(value) * load(route.sign, (0,))))
 
 
 @kernel
@@ -45,38 +94,46 @@ def pack_data(
     to keep. Unusable values are replaced by selection, since 0 × NaN is NaN. A visibility that is
     exactly zero in every correlation is taken as missing.
     """
-    per_channel = 1 if weights.shape[1] > 1 else 0
+    route, weight_route, distances = _new_route(), _new_route(), np.empty((1, LANES), np.float32)
+    one, step = splat(1.0), len(products) if weights.shape[1] > 1 else 0
     for v in range(stride_of(stations), len(data)):
+        _find(lanes, v, products, len(channels), route)
+        _find(lanes, v, products, weights.shape[1], weight_route)
         for lane in range(LANES):
-            row, swapped = lanes.row[v, lane], lanes.swapped[v, lane]
-            sign = np.float32(-1.0 if swapped else 1.0)
-            distance = np.sqrt(lanes.uvw[v, 0, lane] ** 2 + lanes.uvw[v, 1, lane] ** 2)
-            for c in range(len(channels)):
-                inside, empty = reach[c, 0] <= distance <= reach[c, 1], True
-                for a in range(len(products) if row >= 0 else 0):
-                    empty &= values[row, c, a] == 0
-                for a in range(len(products)):
-                    re = im = w = np.float32(0.0)
-                    if row >= 0:
-                        value, weight = values[row, c, a], weights[row, c * per_channel, a]
-                        fate = USED
-                        if flags[row, c, a]:
-                            fate = FLAGGED
-                        elif not (abs(value.real) + abs(value.imag) < _LARGEST and weight < np.inf):
-                            fate = NOT_FINITE
-                        elif not weight > 0:
-                            fate = NO_WEIGHT
-                        elif empty:
-                            fate = ZERO
-                        elif not inside:
-                            fate = CUT
-                        else:
-                            re, im, w = value.real, sign * value.imag, weight
-                        tally[fate] += 1
-                    to = _place(products[a], swapped)
-                    data[v, channels[c], to, 0, lane] = re
-                    data[v, channels[c], to, 1, lane] = im
-                    packed[v, channels[c], to, lane] = w
+            distances[0, lane] = np.sqrt(lanes.uvw[v, 0, lane] ** 2 + lanes.uvw[v, 1, lane] ** 2)
+        distance = load(distances, (0,))
+        exist = unflagged = finite = weighted = filled = used = splat(0.0)
+        for c in range(len(channels)):
+            start, to, power = c * len(products), channels[c], splat(0.0)
+            for place in range(4):
+                value = _value(values, route, place, start)
+                store(data, (v, to, place), value)
+                power += norm(value)
+            some = one - less(power, splat(_SMALLEST))
+            inside = one - less(distance, splat(reach[c, 0])) - less(splat(reach[c, 1]), distance)
+            for place in range(4):
+                value = load(data, (v, to, place))
+                weight = gather(weights, weight_route.offsets[place], c * step)
+                good = load(route.present, (place,))
+                exist += good
+                good *= one - gather(flags, route.offsets[place], start)
+                unflagged += good
+                good *= less(norm(value), splat(_LARGEST)) * less(weight, splat(np.inf))
+                finite += good
+                good *= less(splat(0.0), weight)
+                weighted += good
+                good *= some
+                filled += good
+                good *= less(splat(0.0), inside)
+                used += good
+                store(data, (v, to, place), join(keep(good, real(value)), keep(good, imag(value))))
+                store(packed, (v, to, place), keep(good, weight))
+        tally[USED] += int(total(used))
+        tally[FLAGGED] += int(total(exist - unflagged))
+        tally[NOT_FINITE] += int(total(unflagged - finite))
+        tally[NO_WEIGHT] += int(total(finite - weighted))
+        tally[ZERO] += int(total(weighted - filled))
+        tally[CUT] += int(total(filled - used))
 
 
 @kernel
@@ -88,17 +145,24 @@ def pack_model(
     `terms` (4,) gives the term that takes each place of the matrix. Non-finite values become
     zero and are marked in `bad` (vector, channel, LANES).
     """
+    route, marks, held = _new_route(), np.empty((1, LANES), np.float32), np.zeros(4, np.bool_)
+    for product in products:
+        held[product] = held[3 - product if 0 < product < 3 else product] = True
     for v in range(len(model)):
-        for lane in range(LANES):
-            row, swapped = lanes.row[v, lane], lanes.swapped[v, lane]
-            for c in range(len(channels)):
-                for a in range(len(products)):
-                    value = values[row, c, a] if row >= 0 else np.complex64(0)
-                    if not abs(value.real) + abs(value.imag) < _LARGEST:
-                        value, bad[v, channels[c], lane] = np.complex64(0), True
-                    t = terms[_place(products[a], swapped)]
-                    model[v, channels[c], t, 0, lane] = value.real
-                    model[v, channels[c], t, 1, lane] = -value.imag if swapped else value.imag
+        _find(lanes, v, products, len(channels), route)
+        for c in range(len(channels)):
+            sound = splat(1.0)
+            for place in range(4):
+                if held[place]:
+                    value = _value(values, route, place, c * len(products))
+                    good = less(norm(value), splat(_LARGEST))
+                    value = join(keep(good, real(value)), keep(good, imag(value)))
+                    store(model, (v, channels[c], terms[place]), value)
+                    sound *= good
+            if total(sound) < LANES:
+                store(marks, (0,), sound)
+                for lane in range(LANES):
+                    bad[v, channels[c], lane] |= marks[0, lane] == 0
 
 
 @kernel
@@ -118,8 +182,7 @@ def add_model(
 
     `bands` (channel,) picks each stored channel's gains among `planes` (band, ...).
     """
-    pairs, summed = new_matrices(len(terms)), new_matrices(len(channels))
-    scale = np.float32(factor)
+    pairs, summed, route = new_matrices(len(terms)), new_matrices(len(channels)), _new_route()
     for v in range(len(model)):
         p, q = ends_of(v, stations)
         for c in range(len(channels)):
@@ -129,11 +192,27 @@ def add_model(
             for t in range(len(terms)):
                 m = add_scaled(get(pairs, t), load(model, (v, channels[c], t)), m)
             put(summed, c, m)
-        for lane in range(LANES):
-            row, swapped = lanes.row[v, lane], lanes.swapped[v, lane]
-            signed = -scale if swapped else scale
-            for a in range(len(products) if row >= 0 else 0):
-                at = _place(products[a], swapped)
-                for c in range(len(channels)):
-                    re, im = summed[c, at, 0, lane], summed[c, at, 1, lane]
-                    values[row, c, a] += complex(scale * re, signed * im)
+        _find(lanes, v, products, len(channels), route)
+        for place in range(4):
+            _add_place(values, route, place, summed, np.float32(factor))
+
+
+@inline
+def _add_place(values: C64, route: _Route, place: int, summed: F32, factor: float) -> None:
+    """Add one place of `summed` (channel, 4, 2, LANES) to the rows that hold it."""
+    lanes, step = 0, values.shape[2]
+    for lane in range(LANES):
+        lanes += int(route.present[place, lane])
+    if lanes == LANES:
+        scale, signed = splat(factor), splat(factor) * load(route.sign, (0,))
+        for c in range(len(summed)):
+            m, old = load(summed, (c, place)), gather(values, route.offsets[place], c * step)
+            new = old + join(real(m) * scale, imag(m) * signed)
+            scatter(values, route.offsets[place], c * step, new)
+        return
+    for lane in range(LANES):
+        row, a = divmod(route.offsets[place, lane], len(summed) * step)
+        mirrored = factor * route.sign[0, lane]
+        for c in range(len(summed) if route.present[place, lane] else 0):
+            re, im = summed[c, place, 0, lane], summed[c, place, 1, lane]
+            values[row, c, a] += complex(factor * re, mirrored * im)

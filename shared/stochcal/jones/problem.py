@@ -133,7 +133,7 @@ class Problem:
 
     def coverage(self, bands: int) -> tuple[F64, F64]:
         """The visibilities and the baselines with data that each station has: (band, station)."""
-        count = self.sums.count[:bands].reshape(bands, -1)
+        count = self.sums.seen[:bands].reshape(bands, -1)
         p, q = (end.reshape(-1) for end in self.layout.ends())
         stations = self.layout.stations
 

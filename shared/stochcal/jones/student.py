@@ -23,6 +23,7 @@ from stochcal.compiled.simd import (
     mantissa,
     minimum,
     norm,
+    prefetch,
     real,
     splat,
     store,
@@ -45,7 +46,8 @@ from stochcal.jones.planes import (
 )
 from stochcal.jones.sums import Sums, excess, new_matrices, new_scratch
 
-_TILE = 48  # samples between the two halves of a pass, so that they stay in the first cache
+_TILE = 20  # samples between the two halves of a pass, so that they stay in the first cache
+_AHEAD = 12  # samples
 _LARGEST = 1e18  # of 1 + x r², so that the product of two is a float32
 
 
@@ -85,8 +87,26 @@ def _residual(batch: Batch, s: int, v: int, c: int, pairs: F32, tile: Tile, n: i
 
 
 @inline
+def _look_ahead(batch: Batch, s: int, v: int, c: int, width: int, jump: int) -> None:
+    """Fetch a sample some way on: in a later sheet, or after the last, `jump` channels further.
+
+    A band's samples lie in short runs, one in each sheet, which processors do not foresee.
+    """
+    if width < _AHEAD:
+        s += (_AHEAD + width - 1) // width
+        while s >= len(batch.data):
+            s, c = s - len(batch.data), c + jump
+        for correlation in range(4):
+            prefetch(batch.data, (s, v, c, correlation))
+        prefetch(batch.weights, (s, v, c, 0))
+        prefetch(batch.weights, (s, v, c, 2))
+        for t in range(batch.model.shape[3]):
+            prefetch(batch.model, (s, v, c, t))
+
+
+@inline
 def _robust(r: Complex, x: Real, tile: Tile, n: int, correlation: int) -> tuple[Real, Real]:
-    """Keep u r in the tile. Returns the sum of both parts' u, and the product of their 1 + x r²."""
+    """Keep u r in the tile. Returns both parts' summed u, and the product of their 1 + x r²."""
     one, largest = splat(1.0), splat(_LARGEST)
     a = minimum(fma(x * real(r), real(r), one), largest)
     b = minimum(fma(x * imag(r), imag(r), one), largest)
@@ -132,13 +152,22 @@ def _add_gram(tile: Tile, samples: int, factor: Real, gram: F32) -> None:
 
 @inline
 def _reduce_vector(
-    batch: Batch, sums: Sums, band: int, v: int, edges: Int, scales: F32, tile: Tile, pairs: F32, slopes: F32
-) -> None:  # fmt: skip
+    batch: Batch,
+    sums: Sums,
+    band: int,
+    v: int,
+    edges: Int,
+    scales: F32,
+    tile: Tile,
+    pairs: F32,
+    slopes: F32,
+) -> None:
     precision, factor = scales[band], splat(scales[band, 4] / 8)
     w0 = w1 = w2 = w3 = count = splat(0.0)
-    n, one, huge = 0, splat(1.0), splat(1e38)
+    n, width, one, huge = 0, edges[band + 1] - edges[band], splat(1.0), splat(1e38)
     for s in range(len(batch.data)):
         for c in range(edges[band], edges[band + 1]):
+            _look_ahead(batch, s, v, c, width, width)
             r = _residual(batch, s, v, c, pairs, tile, n)
             x0, x1 = load(batch.weights, (s, v, c, 0)), load(batch.weights, (s, v, c, 1))
             x2, x3 = load(batch.weights, (s, v, c, 2)), load(batch.weights, (s, v, c, 3))
@@ -156,13 +185,21 @@ def _reduce_vector(
                 n = 0
     for correlation, w in enumerate((w0, w1, w2, w3)):
         store(sums.weight, (band, v, correlation), load(sums.weight, (band, v, correlation)) + w)
-    store(sums.count, (band, v), load(sums.count, (band, v)) + count)
+    store(sums.seen, (band, v), load(sums.seen, (band, v)) + count)
 
 
 @kernel
 def reduce_batch(
-    batch: Batch, sums: Sums, terms: Int, planes: F32, stations: int, edges: Int, scales: F32, first: int, last: int
-) -> None:  # fmt: skip
+    batch: Batch,
+    sums: Sums,
+    terms: Int,
+    planes: F32,
+    stations: int,
+    edges: Int,
+    scales: F32,
+    first: int,
+    last: int,
+) -> None:
     """Add a mini-batch to the sums, for the vectors from `first` to `last`.
 
     `planes` (band, ...) are the gains at which the robust weights are fixed, and `edges`
@@ -176,19 +213,32 @@ def reduce_batch(
             if edges[band] < edges[band + 1]:
                 linear = sums.linear[band, v]
                 expand(planes[band], terms, p, q, pairs)
-                excess(sums, band, v, pairs, linear, slopes)
+                if total(load(sums.seen, (band, v))) > 0:
+                    excess(sums, band, v, pairs, linear, slopes)
+                else:
+                    for t in range(len(terms)):
+                        put(slopes, t, zeros())
                 _reduce_vector(batch, sums, band, v, edges, scales, tile, pairs, slopes)
                 excess(sums, band, v, pairs, slopes, linear)
 
 
 @inline
 def _cost_of_vector(
-    batch: Batch, v: int, first: int, last: int, precision: float, tile: Tile, pairs: F32, slopes: F32, rest: F32
-) -> float:  # fmt: skip
+    batch: Batch,
+    v: int,
+    first: int,
+    last: int,
+    precision: float,
+    tile: Tile,
+    pairs: F32,
+    slopes: F32,
+    rest: F32,
+) -> float:
     """The powers of two in Π (1 + x r²); what is left of the product accumulates in `rest`."""
     n, powers, product = 0, splat(0.0), load(rest, (0,))
     for s in range(len(batch.data)):
         for c in range(first, last):
+            _look_ahead(batch, s, v, c, last - first, batch.data.shape[2])
             r = _residual(batch, s, v, c, pairs, tile, n)
             for correlation in range(4):
                 x = load(batch.weights, (s, v, c, correlation)) * splat(precision)
@@ -235,8 +285,15 @@ def cost_and_gradient(
 
 @kernel
 def sample_residuals(
-    batch: Batch, terms: Int, planes: F32, stations: int, edges: Int, squares: F32, counts: Int, level: F64
-) -> None:  # fmt: skip
+    batch: Batch,
+    terms: Int,
+    planes: F32,
+    stations: int,
+    edges: Int,
+    squares: F32,
+    counts: Int,
+    level: F64,
+) -> None:
     """Draw weighted squared residuals, spread over baselines and samples, for the noise scale.
 
     Fills the start of `squares` (band, 4, room), says how far in `counts` (band, 4), and adds the

@@ -39,7 +39,7 @@ class Sums(NamedTuple):
     gram: F32  # (band, vector, term (term + 1) / 2, 2, LANES) the lower triangle of H
     linear: F32  # (band, vector, term, 4, 2, LANES) b
     weight: F32  # (band, vector, 4, LANES) Σ u for each correlation
-    count: F32  # (band, vector, LANES) visibilities that have weight
+    seen: F32  # (band, vector, LANES) visibilities that have weight
 
 
 class Scratch(NamedTuple):
@@ -140,7 +140,7 @@ def _sweep(
     slopes: F32,
 ) -> float:
     twice = 0.0
-    for v in range(stride_of(stations), sums.count.shape[1]):
+    for v in range(stride_of(stations), sums.seen.shape[1]):
         p, q = ends_of(v, stations)
         expand(planes, terms, p, q, pairs)
         twice += total(excess(sums, band, v, pairs, sums.linear[band, v], slopes))
@@ -171,7 +171,7 @@ def gauss_newton(sums: Sums, band: int, terms: Int, jones: C128, result: C128) -
 def _add_blocks(
     sums: Sums, band: int, terms: Int, stations: int, planes: F32, at_p: F32, at_q: F32
 ) -> None:
-    for v in range(stride_of(stations), sums.count.shape[1]):
+    for v in range(stride_of(stations), sums.seen.shape[1]):
         p, q = ends_of(v, stations)
         s = shares(sums.weight, band, v)
         for t in range(len(terms)):
@@ -206,7 +206,7 @@ def score_power(
     count, n = modes.shape[1] - 1, len(terms)
     pairs, slopes, combined = new_matrices(n), new_matrices(n), new_matrices(count * n)
     u = splat(used[0]), splat(used[1]), splat(used[2]), splat(used[3])
-    for v in range(stride_of(stations), sums.count.shape[1]):
+    for v in range(stride_of(stations), sums.seen.shape[1]):
         p, q = ends_of(v, stations)
         for index in range(count * n):
             put(combined, index, zeros())

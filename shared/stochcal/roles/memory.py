@@ -47,8 +47,13 @@ def _measure(model: WindowModel, plan: Plan, settings: Settings, threads: int) -
 
 
 def fit_budget(
-    models: Sequence[WindowModel], plan: Plan, settings: Settings, budget: int, threads: int, shares: int
-) -> Footprint:  # fmt: skip
+    models: Sequence[WindowModel],
+    plan: Plan,
+    settings: Settings,
+    budget: int,
+    threads: int,
+    shares: int,
+) -> Footprint:
     """The largest sensible mini-batch within one of `shares` equal parts of `budget` bytes."""
     windows = [_measure(model, plan, settings, threads) for model in models]
     fixed = sum(one.fixed for one in windows) + max(one.passing for one in windows)

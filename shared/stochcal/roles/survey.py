@@ -67,7 +67,7 @@ class Surveyor:
     def is_stale(self, jones: C128) -> bool:
         """Whether the robust weights at `jones` would differ from those in the sums."""
         moved = (self.curvature * (np.abs(jones - self._anchor) ** 2).sum((3, 4))).sum()
-        values = 2 * len(self.feed.model.products) * self.problem.sums.count.sum(dtype=float)
+        values = 2 * len(self.feed.model.products) * self.problem.sums.seen.sum(dtype=float)
         return bool(moved > _STILL * values * 2 / (self.settings.nu + 1))
 
     def refresh(self, jones: C128, follow: bool = True) -> None:
@@ -122,7 +122,7 @@ class Surveyor:
             if decrease.max() < _SETTLED * self.parameters:
                 break
             # While the misfit exceeds the noise, fixed-weight steps are the right length.
-            values = 8 * self.problem.sums.count[: len(jones)].sum((1, 2))
+            values = 8 * self.problem.sums.seen[: len(jones)].sum((1, 2))
             self.factor[: len(jones)] = np.where(decrease > 0.3 * values, 1, self._newton(0.05))
             self._reduce_first(jones)
         self._anchor = jones.copy()
