@@ -1,5 +1,6 @@
 """Output columns: what is refused, what is defined, and what survives."""
 
+import errno
 import os
 import shutil
 import subprocess
@@ -10,7 +11,8 @@ import numpy as np
 import pytest
 from casacore import tables
 
-from stochcal.errors import InputError, MeasurementSetError
+from stochcal.errors import InputError, MeasurementSetError, StorageError
+from stochcal.ms import journal
 from stochcal.ms.describe import describe
 from support.ms_builder import (
     Band,
@@ -225,6 +227,34 @@ def test_history(path):
     with open_ms(path, writable=True) as ms:
         ms.add_history("nowhere", [])
         assert "HISTORY" in ms.notes[-1]
+
+
+def test_an_emptied_table_info_is_restored(path):
+    before = (path / "table.info").read_bytes()
+    with pytest.raises(KeyboardInterrupt), journal.guarding(path):
+        (path / "table.info").write_bytes(b"")
+        raise KeyboardInterrupt
+    negate(path)
+    assert (path / "table.info").read_bytes() == before
+
+
+def test_casacore_is_not_asked_to_write_its_catalogue_without_room(path, monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    ms = open_ms(path, writable=True)
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "posix_fallocate", full, raising=False)
+        with pytest.raises(StorageError, match="No space left"):
+            open_ms(path, writable=True)
+        ms.add_history("takes the spare space", [])
+        before = (path / "table.dat").stat().st_mtime_ns
+        for step in (lambda: ms.create_output("OUT", overwrite=False), ms.close):
+            with pytest.raises(StorageError, match="No space left"):
+                step()
+        assert (path / "table.dat").stat().st_mtime_ns == before
+    negate(path)
+    assert same_cells(cells(path, "OUT"), [-cell for cell in cells(path, "DATA")])
 
 
 def with_faults(mode, path):

@@ -9,8 +9,10 @@ import numpy as np
 import pytest
 from casacore import tables
 
+from stochcal.config import DataSettings
 from stochcal.errors import MeasurementSetError
 from stochcal.ms import cells
+from stochcal.ms.dataset import MeasurementSet
 from stochcal.ms.describe import describe
 from support.ms_builder import (
     Band,
@@ -218,7 +220,7 @@ def test_missing_and_damaged_parts(path):
         open_ms(path)
     catalogue = (path / "table.dat").read_bytes()
     (path / "table.dat").write_bytes(catalogue.replace(b"TiledShapeStMan", b"ObservatryStMan"))
-    with pytest.raises(MeasurementSetError, match="(?i)stored with ObservatryStMan"):
+    with pytest.raises(MeasurementSetError, match=r"(?i)stored with ObservatryStMan"):
         open_ms(path)
     (path / "table.dat").write_bytes(catalogue[:100])
     with pytest.raises(MeasurementSetError, match="damaged"):
@@ -295,5 +297,30 @@ def test_locks_between_processes(path):
                 open_ms(path, writable=writable, lock_timeout=0.1)
         with open_ms(path, locking=False) as ms:
             assert ms.read(ms.sheets(0, 0)[0], "DATA").any()
-        other.stdin.close()
-        open_ms(path, writable=True, lock_timeout=30).close()
+        unlocked = (
+            "import sys, types; from stochcal.ms.dataset import MeasurementSet\n"
+            "s = types.SimpleNamespace(locking=False, lock_timeout=0, field=None)\n"
+            "with MeasurementSet(sys.argv[1], s, writable=True, needs_data=False) as ms:\n"
+            "    ms.create_output('OUT', overwrite=False)\n"
+        )
+        subprocess.run([sys.executable, "-c", unlocked, path], check=True, timeout=60)
+        other.kill()
+        with open_ms(path, writable=True, lock_timeout=30) as ms:
+            assert "OUT" in ms.columns
+
+
+@pytest.mark.parametrize("limit", [0, 12_000, 1 << 20])
+def test_reading_ahead_gives_the_same_values_and_sees_new_flags(tmp_path, limit):
+    rows = take(grid(21), np.random.default_rng(0).permutation(210))
+    path = build(tmp_path / "set.ms", rows)
+    with edit(path) as table:
+        data = table.getcol("DATA")
+        table.removecols("FLAG")
+        add_column(table, "FLAG", "boolean")
+        table.putcol("FLAG", np.zeros(data.shape, bool))
+    with MeasurementSet(path, DataSettings(), writable=True, read_ahead_bytes=limit) as ms:
+        assert ms.read_ahead_bytes == limit
+        for sheet in np.random.default_rng(1).permutation(all_sheets(ms)):
+            assert np.array_equal(ms.read(sheet, "DATA", slice(2, 5)), data[sheet.rows, 2:5])
+            ms.write_flags(sheet, np.ones_like(ms.read_flags(sheet)))
+            assert ms.read_flags(sheet).all()

@@ -14,8 +14,10 @@ from stochcal.ms import columns, output, provenance
 from stochcal.ms.cells import Cells
 from stochcal.ms.layout import Sheet, Window
 from stochcal.ms.locks import CASACORE
+from stochcal.ms.readahead import ReadAhead
 from stochcal.ms.selection import Selection
-from stochcal.ms.tables import Table, open_main, reading
+from stochcal.ms.storage import Storage, writing
+from stochcal.ms.tables import Table, is_locked, open_main, reading, require_writable
 from stochcal.ms.usable import why_unusable
 
 if TYPE_CHECKING:
@@ -31,7 +33,8 @@ class MeasurementSet:
 
     Arrays are (row, channel, correlation), C-contiguous and in stored order. `channels` index a
     sheet's stored channels. An `out` buffer is C-contiguous, of the result's type and at least its
-    size; the result is a view of its start.
+    size; the result is a view of its start. `read_ahead_bytes` bounds a cache that only sets with
+    scattered rows use; the attribute of that name tells what this one may take.
     """
 
     def __init__(
@@ -41,15 +44,24 @@ class MeasurementSet:
         *,
         writable: bool = False,
         needs_data: bool = True,
+        read_ahead_bytes: int = 64 << 20,
     ) -> None:
         self.path = Path(path)
-        self._writable = writable
+        self._storage: Storage | None = None
         self._outputs: set[str] = set()
         self._changed: set[str] = set()
-        self._open: Table | None = open_main(
-            self.path, writable=writable, locking=settings.locking, timeout=settings.lock_timeout
-        )
+        self._open: Table | None = None
         try:
+            if writable:
+                require_writable(self.path)
+                with writing(self.path, "to it"):
+                    self._storage = Storage(self.path)
+            self._open = open_main(
+                self.path,
+                writable=writable,
+                locking=settings.locking,
+                timeout=settings.lock_timeout,
+            )
             self._selection = selection = Selection(self.path, self._table, settings.field)
             self.weight_column: str | None = None
             self._spectral_weights = False
@@ -62,11 +74,16 @@ class MeasurementSet:
                 )
                 self._inputs = [settings.data_column, *filter(None, [self.weight_column])]
             self._row_flags = "FLAG_ROW" in self.columns
+            with reading(self.path, "the main table"):
+                self._ahead = ReadAhead(selection, read_ahead_bytes)
+                if settings.locking and not is_locked(self._table):
+                    selection.notes.append("Not locked: locks are off in this whole process.")
         except BaseException:
             self.close()
             raise
         self.notes = selection.notes
         """Things the user should be told. Creating an output may add to them."""
+        self.read_ahead_bytes = self._ahead.limit
         self.stations = selection.stations
         self.antenna_ids = selection.antenna_ids
         """(station,) ANTENNA row of each."""
@@ -188,19 +205,20 @@ class MeasurementSet:
         The column bears `owner` until `release_output`. If it does already, it is this run's own
         unfinished one: it is kept as it is, and the result is True.
         """
-        with output.writing(self.path, f"column {column}"):
-            self._require_writable()
+        with writing(self.path, f"column {column}"):
+            storage = self._require_writable()
             protected = [*protected, *filter(None, [fill])]
             self.check_output(
                 column, overwrite=overwrite, owner=owner, protected=protected, kind=kind
             )
             resumed = owner is not None and output.owner_of(self._table, column) == owner
+            self._ahead.exclude(column)
             if not resumed:
                 output.check_fill(self._selection, fill, kind)
                 self.flush()
                 if column in self.columns:
-                    output.retire(self._selection, column)
-                output.create(self._selection, column, kind, owner, fill)
+                    output.retire(self._selection, storage, column)
+                output.create(self._selection, storage, column, kind, owner, fill)
             self._outputs.add(column)
         if (others := self._selection.scan.row_count - self.row_count) > 0:
             content = f"a copy of {fill}" if fill else "zeros"
@@ -221,38 +239,44 @@ class MeasurementSet:
 
     def flush(self) -> None:
         """Hand all that was written to the operating system, so that it outlives this process."""
-        with output.writing(self.path, "its changes"):
+        with writing(self.path, "its changes"):
             if self._changed:
-                output.commit(self.path, self._table, sorted(self._changed))
+                self._require_writable().commit(self._table, sorted(self._changed))
                 self._changed.clear()
 
     def release_output(self, column: str) -> None:
         """Mark a column as finished: from now on only `overwrite` replaces it."""
-        with output.writing(self.path, f"column {column}"):
+        with writing(self.path, f"column {column}"):
             self._require_writable()
             self.flush()
             if output.owner_of(self._table, column) is not None:
                 self._table.removecolkeyword(column, output.OWNER)
-                output.commit(self.path, self._table)
+                self._require_writable().commit(self._table)
 
     def add_history(self, message: str, parameters: Sequence[str]) -> None:
         """Add a row to HISTORY; a set that lacks the table gets a note instead."""
-        with output.writing(self.path, "the HISTORY table"):
+        with writing(self.path, "the HISTORY table"):
             self._require_writable()
             if (self.path / "HISTORY" / "table.dat").exists():
                 self.flush()
-                provenance.append_history(self.path, message, parameters)
+                provenance.append_history(self.path, self._require_writable(), message, parameters)
             else:
                 self.notes.append("There is no HISTORY table to record this run in.")
 
     def close(self) -> None:
         """Flush and unlock. Closing again does nothing."""
-        with output.writing(self.path, "its changes"):
-            if self._open is not None:
-                try:
-                    self.flush()
-                finally:
-                    table, self._open = self._open, None
+        with writing(self.path, "its changes"):
+            try:
+                self.flush()
+            finally:
+                table, self._open = self._open, None
+                storage, self._storage = self._storage, None
+                self._changed.clear()
+                if hasattr(self, "_ahead"):
+                    self._ahead.clear()
+                if storage is not None:
+                    storage.close(table)
+                elif table is not None:
                     table.close()
 
     @property
@@ -264,9 +288,11 @@ class MeasurementSet:
         if self._open is None:
             raise MeasurementSetError(f"{self.path} has been closed.")
 
-    def _require_writable(self) -> None:
-        if not self._writable:
+    def _require_writable(self) -> Storage:
+        self._require_open()
+        if self._storage is None:
             raise ValueError(f"{self.path} was not opened with writable=True")
+        return self._storage
 
     def _cell(self, sheet: Sheet) -> tuple[int, int]:
         return len(sheet.freq_hz), len(self.windows[sheet.window].products)
@@ -278,7 +304,9 @@ class MeasurementSet:
         chosen = range(cell[0])[channels]
         values = _buffer(out, (len(sheet.rows), len(chosen), cell[1]), dtype)
         with reading(self.path, f"column {column} in rows {sheet.rows[0]} to {sheet.rows[-1]}"):
-            Cells(self._table, column).read(sheet.rows, cell, values, chosen)
+            cells = Cells(self._table, column)
+            if not self._ahead.read(sheet, column, channels, values):
+                cells.read(sheet.rows, cell, values, chosen)
         return values
 
     def _write(self, sheet: Sheet, column: str, values: NDArray[Any], channels: slice) -> None:
@@ -287,8 +315,9 @@ class MeasurementSet:
         chosen = range(cell[0])[channels]
         if values.shape != (shape := (len(sheet.rows), len(chosen), cell[1])):
             raise ValueError(f"{column} takes shape {shape} here, not {values.shape}")
-        with output.writing(self.path, f"column {column}"):
+        with writing(self.path, f"column {column}"):
             self._changed.add(column)
+            self._ahead.exclude(column)
             Cells(self._table, column).write(sheet.rows, cell, values, chosen)
 
 

@@ -62,6 +62,10 @@ class RowIndex:
         """Ascending slots in which a DATA_DESC_ID has rows."""
         return np.flatnonzero(self._count[self._descriptions.index(description)])
 
+    def most_rows(self, description: int) -> int:
+        """The rows of a DATA_DESC_ID's largest group."""
+        return int(self._count[self._descriptions.index(description)].max())
+
     def samples(self, description: int, most: int = 16) -> list[int]:
         """A few ascending rows of a DATA_DESC_ID from all over the set, its ends included."""
         place = self._descriptions.index(description)
@@ -96,7 +100,7 @@ class RowIndex:
     def sheet_counts(self, description: int) -> Int:
         """(slot,) how often the most repeated pair of each of a DATA_DESC_ID's groups occurs."""
         runs = self._runs[self._descriptions.index(description)]
-        counts = np.minimum(runs, 1)
+        counts: Int = np.minimum(runs, 1)
         # The census has looked for repeats within each run.
         for slot in np.flatnonzero(runs > (0 if self._census.repeats else 1)).tolist():
             counts[slot] = occurrences(self.pairs(description, slot)).max() + 1

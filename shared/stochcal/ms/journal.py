@@ -43,7 +43,10 @@ def replacing(table: Path, subtable: str) -> Iterator[Path]:
     discard(table)
     copy = _fresh_scratch(table) / subtable
     try:
-        shutil.copytree(table / subtable, copy)
+        try:
+            shutil.copytree(table / subtable, copy)
+        except shutil.Error as error:  # It lists every file; the first reason is enough.
+            raise OSError(error.args[0][0][2]) from None
         yield copy
         (table / _JOURNAL).mkdir()
         (table / subtable).rename(table / _JOURNAL / subtable)
@@ -53,6 +56,11 @@ def replacing(table: Path, subtable: str) -> Iterator[Path]:
         discard(table)
 
 
+def is_pending(table: Path) -> bool:
+    """Whether an operation is under way or was interrupted."""
+    return (table / _JOURNAL).is_dir()
+
+
 def restore(table: Path, *, unreadable: bool) -> bool:
     """Put back what an interrupted operation lost, and tell whether there was anything.
 
@@ -60,19 +68,22 @@ def restore(table: Path, *, unreadable: bool) -> bool:
     undo what another program has done since.
     """
     journal = table / _JOURNAL
-    if not journal.is_dir():
+    if not is_pending(table):
         return False
     catalogue = journal / _CATALOGUE
     unfinished = catalogue.exists() and filecmp.cmp(catalogue, table / _CATALOGUE, shallow=False)
     restored = False
     for saved in sorted(set(journal.iterdir()) - {catalogue}):
         target = table / saved.name
-        info = saved.name == "table.info"  # A table opens without it, but forgets its type.
         if saved.is_dir():
             lost = not target.exists()
         elif target.exists():
-            cut_short = saved.read_bytes().startswith(target.read_bytes()) if info else unreadable
-            lost = cut_short and not filecmp.cmp(saved, target, shallow=False)
+            shorter = target.stat().st_size < saved.stat().st_size
+            if saved.name == "table.info":  # A table opens without it, but forgets its type.
+                lost = shorter and saved.read_bytes().startswith(target.read_bytes())
+            else:
+                changed = unreadable and not filecmp.cmp(saved, target, shallow=False)
+                lost = changed and (shorter or unfinished)
         else:
             lost = unfinished
         if lost:

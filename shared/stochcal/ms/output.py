@@ -4,28 +4,25 @@ A new column becomes part of the table only when table.dat is replaced, which is
 after its cells are defined. `journal` covers the steps that are not atomic.
 """
 
-import errno
-import os
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
+from contextlib import suppress
 from itertools import count
 from math import prod
-from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stochcal.arrays import Int
-from stochcal.errors import MeasurementSetError, SettingsError, StorageError
+from stochcal.errors import MeasurementSetError, SettingsError
 from stochcal.ms import journal
 from stochcal.ms.cells import Cells, cell_shape, rows_per_call
 from stochcal.ms.columns import VISIBILITY_TYPES, WEIGHT_TYPES, array_columns
-from stochcal.ms.locks import CASACORE
 from stochcal.ms.scan import run_starts
 from stochcal.ms.selection import Selection
 from stochcal.ms.spectral import read_descriptions
+from stochcal.ms.storage import Storage, reserve
 from stochcal.ms.tables import Table, manager_files, managers, parts_of, reading, require_writable
 
 Kind = Literal["visibility", "weight"]
@@ -42,19 +39,6 @@ _STRUCTURAL = re.compile(
 _TYPES = {"visibility": VISIBILITY_TYPES, "weight": WEIGHT_TYPES}
 _TILE_BYTES = 256 << 10
 _SCATTERED_TILE_BYTES = 8 << 10  # A lone row costs its whole tile.
-
-
-@contextmanager
-def writing(path: Path, what: str) -> Iterator[None]:
-    """Hold `CASACORE`, and turn a failed write into an error that names `what`."""
-    with CASACORE:
-        try:
-            yield
-        except (RuntimeError, OSError) as error:
-            raise StorageError(
-                f"{path}: cannot write {what}: {error}. If the disk is full, free some space "
-                "and run the same command again."
-            ) from None
 
 
 def owner_of(table: Table, column: str) -> str | None:
@@ -118,26 +102,18 @@ def check_fill(selection: Selection, fill: str | None, kind: Kind) -> None:
         )
 
 
-def commit(path: Path, table: Table, changed: Sequence[str] = ()) -> None:
-    """Flush, guarding the headers of the tiled managers of the `changed` columns."""
-    stored = managers(table) if changed else {}
-    tiled = [stored[name] for name in changed if stored[name]["TYPE"].startswith("Tiled")]
-    with journal.guarding(path, rewritten=[path / f"table.f{m['SEQNR']}" for m in tiled]):
-        table.flush()
-
-
-def retire(selection: Selection, column: str) -> None:
+def retire(selection: Selection, storage: Storage, column: str) -> None:
     """Remove a column, or rename it where removal would rewrite other columns' files."""
     path, table = selection.scan.path, selection.scan.table
     manager = managers(table)[column]
     if len(manager["COLUMNS"]) == 1:
-        with journal.guarding(path, deleted=manager_files(path, manager)):
+        with storage.room(), journal.guarding(path, deleted=manager_files(path, manager)):
             table.removecols(column)
             table.flush()
         return
     aside = _unused(f"{column}_REPLACED", table.colnames())
     table.renamecol(column, aside)
-    commit(path, table)
+    storage.commit(table)
     selection.notes.append(
         f"The old {column} shares its files with other columns, so it was renamed to {aside} "
         "rather than removed."
@@ -145,7 +121,12 @@ def retire(selection: Selection, column: str) -> None:
 
 
 def create(
-    selection: Selection, column: str, kind: Kind, owner: str | None, fill: str | None
+    selection: Selection,
+    storage: Storage,
+    column: str,
+    kind: Kind,
+    owner: str | None,
+    fill: str | None,
 ) -> None:
     """Add a column in which every cell is defined: `fill` outside the selection, else zero."""
     path, table = selection.scan.path, selection.scan.table
@@ -176,10 +157,11 @@ def create(
         if uniform:
             tiles = -(-selection.scan.row_count // tile_rows)
             file = path / f"table.f{managers(table)[column]['SEQNR']}_TSM0"
-            _reserve(file, tiles * tile_rows * prod(largest) * itemsize)
+            with file.open("r+b") as stream:  # A full disk then shows at once, with the size.
+                reserve(stream, tiles * tile_rows * prod(largest) * itemsize)
         if not uniform or (fill and selection.index.row_count < selection.scan.row_count):
             _define(selection, column, shapes, fill, zeros=not uniform)
-        commit(path, table)
+        storage.commit(table)
     except BaseException:
         with suppress(RuntimeError):
             table.removecols(column)
@@ -196,19 +178,6 @@ def _shapes(selection: Selection) -> dict[int, tuple[int, ...]]:
         for key, own in read_descriptions(scan.path, scan.table, others).items():
             shapes[key] = tuple(max(1, length) for length in own.shape)
     return shapes
-
-
-def _reserve(file: Path, size: int) -> None:
-    """Claim a new tile file's space, so that a full disk shows at once and with the size."""
-    with file.open("r+b") as stream:
-        try:
-            if hasattr(os, "posix_fallocate"):
-                os.posix_fallocate(stream.fileno(), 0, size)
-        except OSError as error:
-            if error.errno not in (errno.EOPNOTSUPP, errno.EINVAL, errno.ENOSYS):
-                raise OSError(
-                    error.errno, f"{error.strerror} ({size / 1e6:.1f} MB needed)"
-                ) from None
 
 
 def _define(

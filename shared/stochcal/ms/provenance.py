@@ -9,6 +9,7 @@ import numpy as np
 
 from stochcal.ms import journal
 from stochcal.ms.selection import Selection
+from stochcal.ms.storage import Storage
 from stochcal.ms.tables import manager_files, managers, open_table, parts_of, reading
 
 _UNIX_EPOCH_MJD_SECONDS = 40587 * 86400.0
@@ -40,7 +41,7 @@ def fingerprint(selection: Selection, columns: Sequence[str], *, flags_change: b
     return digest.hexdigest()
 
 
-def append_history(path: Path, message: str, parameters: Sequence[str]) -> None:
+def append_history(path: Path, storage: Storage, message: str, parameters: Sequence[str]) -> None:
     """Add a row to the HISTORY table, wholly or not at all. The caller holds `CASACORE`."""
     cells = {
         "TIME": time.time() + _UNIX_EPOCH_MJD_SECONDS,
@@ -53,7 +54,7 @@ def append_history(path: Path, message: str, parameters: Sequence[str]) -> None:
         "APP_PARAMS": [_storable(text) for text in parameters] or [""],
         "CLI_COMMAND": [""],
     }
-    with journal.replacing(path.resolve(), "HISTORY") as copy:
+    with journal.replacing(path.resolve(), "HISTORY") as copy, storage.room():
         table = open_table(copy, writable=True, lock="permanent")
         try:
             row = table.nrows()

@@ -41,8 +41,11 @@ def open_main(path: Path, *, writable: bool, locking: bool, timeout: float) -> T
     table goes away, a row selection included. Call this without `CASACORE`, as it may wait.
     """
     _require_folder(path)
-    if writable:
-        require_writable(path)
+    if writable and journal.is_pending(path):
+        # Repair as a reader: a writer would store again what it read before the repair.
+        table = open_main(path, writable=False, locking=locking, timeout=timeout)
+        with CASACORE:
+            table.close()
     deadline = time.monotonic() + timeout
     lock = "permanent" if locking or writable else "usernoread"
     while True:
@@ -55,10 +58,11 @@ def open_main(path: Path, *, writable: bool, locking: bool, timeout: float) -> T
                         continue
                     raise MeasurementSetError(_explain(path, str(error))) from None
             else:
-                _repair(path, unreadable=False)
                 if writable:
                     with suppress(OSError):
                         journal.discard(path)
+                else:
+                    _repair(path, unreadable=False)
                 return _require_rows(path, table)
         if time.monotonic() >= deadline:
             if not locking:
@@ -74,8 +78,14 @@ def open_main(path: Path, *, writable: bool, locking: bool, timeout: float) -> T
         time.sleep(_POLL_SECONDS)
 
 
+def is_locked(table: Table) -> bool:
+    """False if casacore's locks are turned off, which it reports as an unknown option."""
+    return bool(table.lockoptions()["option"] != "unknown")
+
+
 def require_writable(path: Path) -> None:
     """Refuse a table that this process may not change."""
+    _require_folder(path)
     if not all(os.access(file, os.W_OK) for file in (path, *path.glob("table.[df]*"))):
         raise MeasurementSetError(
             f"{path} is read-only, so no column can be written. Work on a copy, or give "

@@ -49,7 +49,7 @@ def _tests(ms: _Readable, sheet: Sheet, column: str) -> Iterator[Bool]:
     yield np.isfinite(weights) & (weights > 0)
     data = ms.read(sheet, column)
     yield np.isfinite(data) & (data != 0)
-    yield np.isfinite(sheet.uvw).all(axis=1, keepdims=True)[:, :, None]
+    yield np.reshape(np.isfinite(sheet.uvw).all(axis=1), (-1, 1, 1))
 
 
 def _pieces(ms: _Readable) -> Iterator[Sheet]:
