@@ -59,3 +59,4 @@ def test_the_demo_runs_outside_the_checkout(tmp_path, prefix, source):
     printed = run(prefix / "bin" / "stochcal", "demo", "out", cwd=tmp_path)
     assert float(re.search(r"Federated +(\S+) dB", printed)[1]) < -25
     assert (tmp_path / "out" / "solutions.h5").is_file()
+    assert "data:image/png" in (tmp_path / "out" / "report.html").read_text()

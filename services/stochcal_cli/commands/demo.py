@@ -2,12 +2,13 @@
 
 import itertools
 import logging
+import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from stochcal.errors import SettingsError
+from stochcal.errors import SettingsError, StochcalError
 from stochcal_cli.main import printable, set_log_level
 
 if TYPE_CHECKING:
@@ -61,6 +62,21 @@ def _calibrate(observation: "Observation", name: str, column: str, alpha: float)
         return job.run()
 
 
+def _report(observation: "Observation", solutions: Path) -> None:
+    from stochcal.report import require_extra, write_report
+
+    page = observation.folder / "report.html"
+    try:
+        require_extra()
+    except StochcalError as error:
+        words = ["stochcal", "report", solutions, *observation.ms, "--output", page]
+        _say(f"\n{error} Then run\n  {shlex.join(map(str, words))}")
+        return
+    _say("\nDrawing the report.")
+    write_report(solutions, observation.ms, page)
+    _say(f"Open it in a browser: {page.resolve().as_uri()}")
+
+
 @app.command()
 def demo(
     folder: Annotated[
@@ -98,3 +114,4 @@ def demo(
     for label, column in (("Centres alone", "RESIDUAL_ALONE"), ("Federated", "RESIDUAL_DATA")):
         decibels = score(observation, column)
         _say(f"  {label:<15}{decibels:6.1f} dB, or {10 ** (decibels / 10):.3%} of its power")
+    _report(observation, Path(summary.solutions))

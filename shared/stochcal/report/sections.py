@@ -1,0 +1,164 @@
+"""The parts of the page that hold figures."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from stochcal.report import canvas, data_plots, solution_plots
+from stochcal.report.gains import Gains
+from stochcal.report.markup import Html, picture, table, tabs, tag
+from stochcal.report.record import Record
+from stochcal.report.survey import Survey
+from stochcal.report.waterfall import MOST_SLOTS
+from stochcal.report.words import angle_unit, counted, moment, percent, position, runs, span
+
+_MOST_ROWS = 200
+
+
+def note(text: str) -> Html:
+    """Something that the page cannot show, or that the reader should know."""
+    return tag("p", text, class_="note")
+
+
+def _caption(text: str) -> Html:
+    return tag("p", text, class_="caption")
+
+
+def _drawn(figure: Figure, description: str) -> Html:
+    return picture(canvas.png(figure), description)
+
+
+def _sample(survey: Survey) -> str:
+    if survey.slots_read == survey.slots:
+        return ""
+    return f" Made from an even sample of {percent(survey.slots_read / survey.slots)} of the slots."
+
+
+def images(survey: Survey | None, gains: Gains) -> Iterator[Html]:
+    """The field, and each direction."""
+    if survey is None:
+        yield note("Name the Measurement Sets after the solution file to see images and data.")
+        return
+    yield from map(note, survey.notes)
+    if survey.field_images:
+        scales = {"Own colour scales": False, "One colour scale": True}
+        views = [
+            (title, _drawn(data_plots.field(survey, gains.axes, same_scale=same), "Dirty images"))
+            for title, same in list(scales.items())[: len(survey.columns)]
+        ]
+        yield tabs("scale", views) if len(views) > 1 else views[0][1]
+        yield _caption(
+            "Dirty images of Stokes I with natural weights, in the data's unit per beam, centred "
+            f"on {position(*survey.field_images[0].centre)} (J2000). Rings mark the solved "
+            f"directions. Baselines beyond {survey.longest:,.0f} wavelengths are too long for "
+            f"these pixels, and are left out.{_sample(survey)}"
+        )
+    if survey.stamps:
+        first = next(iter(survey.stamps.values()))[0]
+        side = len(first.values) * first.pixel_rad
+        unit, factor = angle_unit(side)
+        yield tag("h3", "Each direction, at full resolution")
+        yield _drawn(data_plots.stamps(survey), "A close view of each direction")
+        yield _caption(
+            f"Each view is {side * factor:.3g} {unit} across, and a direction has one colour "
+            "scale. No gains are applied for imaging, so phase errors smear a source."
+        )
+
+
+def visibilities(survey: Survey | None) -> Iterator[Html]:
+    """A waterfall, and the amplitude by baseline length and station."""
+    if survey is None or not survey.by_length.any():
+        return
+    if (waterfall := survey.waterfall) is None:
+        yield note("The baseline has no usable data. Choose another with --baseline.")
+    else:
+        yield tag("h3", "Baseline {} × {}".format(*waterfall.stations))
+        yield _drawn(data_plots.waterfall(waterfall, survey.columns), "A baseline's waterfall")
+        sampled = f" {MOST_SLOTS} evenly spaced slots of a set are shown." * waterfall.sampled
+        yield _caption(
+            "The amplitude of Stokes I. Grey is flagged or missing, and white lines are gaps in "
+            f"frequency.{sampled} Choose another baseline with --baseline."
+        )
+    if survey.by_length[:-1].any():
+        yield tag("h3", "All baselines")
+        yield _drawn(data_plots.levels(survey), "Amplitude by baseline length and by station")
+        yield _caption(
+            "Amplitudes times the root of their weights. A residual of noise alone is level if "
+            f"the weights are right.{_sample(survey)}"
+        )
+
+
+def convergence(record: Record) -> Iterator[Html]:
+    """The three residuals."""
+    if not record.solves:
+        yield note("This file holds no record of convergence.")
+        return
+    yield _drawn(solution_plots.convergence(record.solves), "Primal, dual and federated residuals")
+    yield _caption(
+        "The primal residual is how far the bands' gains J are from their centre's polynomial BZ. "
+        "The dual is how far that polynomial moved in a step. The federated is how far it is from "
+        "the average of all centres. The upper row has a line for each centre and interval, or "
+        "for an even sample of them."
+    )
+
+
+def gain_maps(gains: Gains) -> Iterator[Html]:
+    """A tab for each direction, and in it one for each element."""
+    axes, panels = gains.axes, []
+    for place, direction in enumerate(gains.shown):
+        name = axes.directions[direction]
+        views = [
+            (element, _drawn(solution_plots.gain_maps(gains, place, k), f"{name}: {element} gains"))
+            for k, element in enumerate(gains.elements)
+        ]
+        panels.append((name, tabs(f"element-{place}", views) if len(views) > 1 else views[0][1]))
+    if not panels:
+        yield note("There is no good solution to show.")
+        return
+    yield tabs("direction", panels)
+    averaged = "Amplitudes are averaged over the other axis. " * ("phase" not in axes.gains)
+    freq_hz = axes.freq_hz[gains.band]
+    yield _caption(
+        f"{averaged}Phases are relative to {axes.stations[gains.reference]}: against time in band "
+        f"{gains.band}{f' ({freq_hz / 1e6:.3f} MHz)' if freq_hz else ''}, and against frequency in "
+        f"interval {gains.interval}. Grey has no good solution."
+        + " An unpolarised model fixes full gains only up to a unitary matrix that all stations "
+        "share, which mixes the elements." * (axes.gains == "full")
+    )
+    if len(panels) < len(axes.directions):
+        yield note(
+            f"{len(panels)} of {len(axes.directions)} directions are drawn. "
+            "Choose others with --direction."
+        )
+
+
+def failures(gains: Gains) -> Iterator[Html]:
+    """Where solutions are bad."""
+    axes, bad = gains.axes, gains.failures
+    if not bad.station.any():
+        yield tag("p", "Every station has a good solution everywhere.", class_="fine")
+        return
+    yield _drawn(solution_plots.failure_maps(gains), "Bad solutions by station, time and frequency")
+    shares = bad.station.mean(axis=1)
+    worst = np.argsort(-shares, kind="stable")[: np.count_nonzero(shares)]
+    yield tag("h3", f"{counted(len(worst), 'station')} with bad solutions")
+    rows = [(axes.stations[s], percent(shares[s]), np.count_nonzero(bad.station[s])) for s in worst]
+    yield table(("Station", "Bad solutions", "Directions affected"), rows)
+    # A station that is never solved would put every interval on the list.
+    dead = np.mean(shares == 1)
+    found = runs(np.flatnonzero(bad.interval > dead + 1e-9))
+    if found:
+        yield tag("h3", "Intervals with " + ("further " if dead else "") + "bad solutions")
+        spans = [
+            (
+                span(first, last),
+                moment(axes.time_edges[first, 0]),
+                moment(axes.time_edges[last, 1]),
+                percent(bad.interval[first : last + 1].mean()),
+            )
+            for first, last in found[:_MOST_ROWS]
+        ]
+        yield table(("Intervals, from 0", "From (UTC)", "To (UTC)", "Bad solutions"), spans)
+        if len(found) > _MOST_ROWS:
+            yield _caption(f"{len(found) - _MOST_ROWS:,} later runs of intervals are not listed.")
