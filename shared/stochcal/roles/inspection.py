@@ -1,6 +1,7 @@
 """Telling what kind of file a path is from its content, and describing it in plain lines."""
 
 import math
+import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from itertools import islice
@@ -21,6 +22,7 @@ from stochcal.solutions.convert import detect_format
 from stochcal.textfile import read_text
 
 _LISTED = 50  # directions, facets or clusters
+_REGIONS = re.compile(r"\A\s*# region file|(^|;)[ \t]*polygon[ \t]*\(", re.I | re.M)
 _FORMATS = {
     "makesourcedb": "makesourcedb",
     "sagecal": "SAGECal",
@@ -43,6 +45,8 @@ def describe(path: Path, settings: DataSettings) -> list[str]:
     if path.is_file() and detect_format(path) == "h5parm":
         return describe_solutions(path)
     document = Document(str(path), read_text(path, InputError))
+    if _REGIONS.search(document.text[:100_000]):
+        return list(_regions(document))
     rows = [row for _, row in islice(document.rows(), 50)]
     numeric = bool(rows) and all(map(_is_number, rows[0]))
     # A solution file's rows of numbers could pass for sources; its header could not.
@@ -55,9 +59,6 @@ def describe(path: Path, settings: DataSettings) -> list[str]:
             return list(_clusters(document))
     if reader := reader_for(document):
         return list(_sky(document, _FORMATS.get(reader.__module__.rpartition(".")[2], "text")))
-    start = document.text[:100_000].lower()
-    if "polygon" in start or start.lstrip().startswith("# region file"):
-        return list(_regions(document))
     raise InputError(
         f"{path} is not a sky model, a region, cluster or regularisation file, or solutions, in "
         "any format that stochcal reads. For the reason it is no sky model, give it to "

@@ -11,7 +11,14 @@ from typing import Any
 import numpy as np
 
 from stochcal import configfile
-from stochcal.config import ApplySettings, DataSettings, PredictSettings, Settings, SkySettings
+from stochcal.config import (
+    NOT_FOR_PREDICT,
+    ApplySettings,
+    DataSettings,
+    PredictSettings,
+    Settings,
+    SkySettings,
+)
 from stochcal.errors import SettingsError, SolutionsError
 from stochcal.ms import metadata
 from stochcal.ms.dataset import MeasurementSet
@@ -86,25 +93,11 @@ def inherit(settings: ApplySettings, file: SolutionFile, paths: Sequence[str]) -
     before = configfile.combine(
         Settings, {name: value for name, value in parsed.items() if name in Settings.model_fields}
     )
-    given, names = settings.model_fields_set, list[str]()
-    if settings.output != "corrected-data":
-        names += ["smearing", "beam", "beam_seconds"]
-        same_sky = settings.sky and before.sky and settings.sky.resolve() == before.sky.resolve()
-        if not settings.sky and not settings.model_column:
-            names += ["sky", "model_column"]
-        if "sky" in names or (same_sky and not given.intersection(_GROUPING)):
-            names += ["merge", "direction", *(() if given.intersection(_GROUPING) else _GROUPING)]
-            if not given & {"keep", "subtract", "direction", "merge", *_GROUPING}:
-                names += ["keep", "subtract"]
-            if "sky" not in names:
-                names += ["model_column"]
-    if settings.output.startswith("corrected"):
-        names.append("correct_towards")
-    if set(paths) <= set(json.loads(file.provenance.get("inputs", "[]"))):
-        names += ["field", "data_column", "weight_column"]
-    if isinstance(settings, PredictSettings):
-        names = [n for n in names if n not in ("keep", "subtract", "data_column", "weight_column")]
-    taken = {n: getattr(before, n) for n in names if n not in given}
+    same_data = set(paths) <= set(json.loads(file.provenance.get("inputs", "[]")))
+    names = [
+        n for n in _heritage(settings, before, same_data) if n not in settings.model_fields_set
+    ]
+    taken = {name: getattr(before, name) for name in names}
     taken = {name: value for name, value in taken.items() if value != getattr(settings, name)}
     for name, value in taken.items():
         shown = ", ".join(value) if isinstance(value, tuple) else value
@@ -117,6 +110,30 @@ def inherit(settings: ApplySettings, file: SolutionFile, paths: Sequence[str]) -
         if isinstance(value, Path) and value.stat().st_mtime > file.path.stat().st_mtime:
             log.warning("%s is newer than %s, and may have changed since.", value, file.path)
     return settings.model_copy(update=taken)
+
+
+def _heritage(settings: ApplySettings, before: Settings, same_data: bool) -> list[str]:
+    """The earlier settings that still make sense beside those that the user gave."""
+    given = settings.model_fields_set
+    names = ["field", "data_column", "weight_column"] if same_data else []
+    if settings.output.startswith("corrected"):
+        names.append("correct_towards")
+    if settings.output == "corrected-data":
+        return names
+    names += ["smearing", "beam", "beam_seconds"]
+    if settings.sky is None and settings.model_column:
+        return names
+    if settings.sky is None or before.sky is not None:
+        old, new = before.sky, settings.sky
+        same_sky = new is None or old is None or not old.exists() or old.resolve() == new.resolve()
+        names += ["sky", "model_column"] if same_sky else []
+        if not given.intersection(_GROUPING):
+            # Another model would be clustered differently, under the same names.
+            names += ["clusters", "facets", "merge", "direction", *["auto_directions"] * same_sky]
+        if not given & {"keep", "subtract", "direction", "merge", "model_column", *_GROUPING}:
+            names += ["keep", "subtract"]
+    predicting = isinstance(settings, PredictSettings)
+    return [name for name in names if not (predicting and name in NOT_FOR_PREDICT)]
 
 
 def names_in(file: SolutionFile, names: Sequence[str]) -> list[str]:
