@@ -18,7 +18,16 @@ from stochcal.config import Settings
 from stochcal.configfile import to_toml
 from stochcal.errors import CancelledError, LostStateError, MeasurementSetError, UnavailableError
 from stochcal.roles import preview
-from stochcal.roles.ledger import Entry, Ledger, Totals, axes_of, identity_of, write_solutions
+from stochcal.roles.frame import Frame, FramedRun
+from stochcal.roles.ledger import (
+    Entry,
+    Ledger,
+    Totals,
+    axes_of,
+    band_order,
+    identity_of,
+    write_solutions,
+)
 from stochcal.roles.plan import check_settings, chunk_parents
 from stochcal.roles.run import Run
 from stochcal.roles.summary import Progress, Summary, rough_warning, unfederated_warning
@@ -30,6 +39,8 @@ from stochcal.solutions.target import check_target
 Result = TypeVar("Result")
 
 log = logging.getLogger(__name__)
+
+_MOST_RETURNS = 5  # of agents within one piece of work, which may be what kills them
 
 
 class Job:
@@ -48,15 +59,23 @@ class Job:
         checkpoints: Path,
         *,
         on_progress: Callable[[Progress], None] = lambda _: None,
+        on_finished: Callable[[Summary], None] = lambda _: None,
         stop: threading.Event | None = None,
         patience_seconds: float = 0.0,
+        frame: Frame | None = None,
     ) -> None:
-        """Setting `stop` cancels the job. An agent may be away for `patience_seconds` at a time."""
+        """Setting `stop` cancels the job. An agent may be away for `patience_seconds` at a time.
+
+        `on_finished` is called when all is written, while the checkpoints can still say so. A
+        `frame` is for a job of one centre.
+        """
         check_settings(settings)
         self._teams = [Team(name, centre) for centre in centres]
         self._name, self._settings, self._sky, self._solutions = name, settings, sky, solutions
         self._store, self._on_progress = Checkpoints(checkpoints), on_progress
         self._stop, self._patience = stop or threading.Event(), patience_seconds
+        self._on_finished, self._frame, self._claimed = on_finished, frame, False
+        self._rewriting = False
 
     def rehearse(self) -> list[str]:
         """Make every check that `run` would, change nothing, and describe the plan."""
@@ -93,13 +112,19 @@ class Job:
 
     def _plan(self) -> None:
         settings = self._settings
-        self._run = run = Run(self._teams, settings, self._sky)
+        self._run = run = (
+            FramedRun(self._teams[0], settings, self._sky, self._frame)
+            if self._frame
+            else Run(self._teams, settings, self._sky)
+        )
         axes_of(run.plan, run.datasets, settings).check()
         with ExitStack() as stack:
             self._seeder(stack)(0)
-        self._ledger = Ledger(
-            self._store, identity_of(settings, self._sky, run.datasets), settings.overwrite
-        )
+        identity = identity_of(settings, self._sky, run.datasets)
+        if self._frame:
+            identity["the frame"] = self._frame.digest()
+        order = band_order(run.datasets, settings)
+        self._ledger = Ledger(self._store, identity, settings.overwrite, order)
         self._replace = settings.overwrite or self._ledger.finished
         readiness = run.prepare(self._ledger.owner, self._replace)
         check_target(self._solutions, overwrite=self._replace)
@@ -111,12 +136,14 @@ class Job:
     def _solve(self, stack: ExitStack) -> tuple[Totals, int]:
         run, ledger, totals = self._run, self._ledger, Totals()
         count, seed_for = len(run.plan.intervals), self._seeder(stack)
-        intact = ledger.finished or self._persist(self._claim)
+        self._rewriting = not self._secure_output(count)
         for interval, entry in enumerate(ledger.entries(count)):
-            if not intact:  # someone removed the column since
+            if self._rewriting:  # someone removed the column since
                 self._persist(lambda: run.write(interval, entry.jones))  # noqa: B023
             run.remember(entry.jones)
             totals.add(entry)
+        self._rewriting = False
+        ledger.doubt_output(False)
         resumed = len(totals.traces)
         if resumed:
             log.info("Resuming after interval %d of %d.", resumed, count)
@@ -145,8 +172,23 @@ class Job:
         )
         history = [f"stochcal {__version__} calibrate", *settings.splitlines()]
         self._ledger.finished = self._replace = True
+        self._claimed = False
         self._persist(lambda: run.each_agent(lambda agent: agent.close(self._name, history)))
+        self._on_finished(summary)
         self._store.remove()
+
+    def _secure_output(self, count: int) -> bool:
+        """Create the output columns. True if they still hold what the checkpoints describe."""
+        ledger = self._ledger
+        if ledger.finished and sum(1 for _ in ledger.entries(count)) == count:
+            return True
+        doubted = ledger.output_in_doubt
+        ledger.doubt_output(ledger.resuming)  # A column made anew looks intact after a kill.
+        kept = self._persist(self._claim)
+        self._claimed = True
+        if kept and not doubted:
+            ledger.doubt_output(False)
+        return kept and not doubted
 
     def _claim(self) -> bool:
         return all(self._run.each_agent(lambda agent: agent.claim(self._name)))
@@ -176,14 +218,17 @@ class Job:
 
     def _persist(self, work: Callable[[], Result], reopen: bool = True) -> Result:
         """Do `work`; if an agent is away or has lost its state, set it up anew and try again."""
-        deadline = None
+        deadline, returns = None, 0
         while True:
             self._check()
             try:
                 if deadline is not None:
                     self._reopen() if reopen else self._open()
+                    if (returns := returns + 1) < _MOST_RETURNS:
+                        deadline = None
                 return work()
             except (UnavailableError, LostStateError) as error:
+                self._check()
                 if deadline is None:
                     deadline = time.monotonic() + self._patience
                     log.warning("%s Trying again for up to %g s.", error, self._patience)
@@ -200,6 +245,14 @@ class Job:
             if before.fingerprint != after.fingerprint:
                 raise MeasurementSetError(f"{after.path} changed during the job; start it afresh.")
         self._run.prepare(self._ledger.owner, self._replace)
+        if self._claimed:
+            self._ledger.doubt_output(True)
+            if not self._claim():
+                raise MeasurementSetError(
+                    f"{self._settings.output_column} was removed or replaced while an agent was "
+                    "away. Resume the job to write it again."
+                )
+            self._ledger.doubt_output(self._rewriting)
 
     def _summarise(self, totals: Totals, resumed: int, seconds: float) -> Summary:
         count, unfederated = len(totals.traces), tuple(totals.unfederated)

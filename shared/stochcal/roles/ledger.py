@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from stochcal._version import __version__
-from stochcal.arrays import C64, F64
+from stochcal.arrays import C64, F64, Int
 from stochcal.config import Settings
 from stochcal.configfile import option_name
 from stochcal.errors import SolutionsError, StorageError
@@ -28,7 +28,10 @@ _FREE_TO_CHANGE = {
     *("memory", "threads", "overwrite", "transport", "lock_timeout", "locking", "solutions"),
     *("sky", "clusters", "facets", "regularisation", "initial_solutions"),  # known by content
 }
-_FINISHED = "finished"
+_FINISHED, _DOUBT = "finished", "doubt"
+# Absent from an identity unless they apply. Any other name that checkpoints lack is an option that
+# was added since, whose default is the old way.
+_OCCASIONAL = ("--initial-solutions", "--transport", "the frame")
 
 
 @dataclass(frozen=True)
@@ -52,22 +55,34 @@ def identity_of(
     if settings.initial_solutions is not None:
         with settings.initial_solutions.open("rb") as file:
             identity["--initial-solutions"] = hashlib.file_digest(file, "sha256").hexdigest()
-    identity["the list of MSs"] = [dataset.path for dataset in datasets]
+    identity["the list of MSs"] = sorted(dataset.path for dataset in datasets)
     return identity | {f"the contents of {one.path}": one.fingerprint for one in datasets}
+
+
+def band_order(datasets: Sequence[Dataset], settings: Settings) -> Int:
+    """A job's bands as checkpoints order them: by MS name, however the agents share the MSs."""
+    counts = [sum(len(b.freq_hz) for b in bands_of([one], settings)) for one in datasets]
+    return np.argsort(np.repeat([one.path for one in datasets], counts), kind="stable")
 
 
 class Ledger:
     """The checkpoints of one job. The caller holds their lock."""
 
-    def __init__(self, store: Checkpoints, identity: Mapping[str, object], overwrite: bool) -> None:
-        """Find out whether this job is being resumed. Changes nothing."""
+    def __init__(
+        self,
+        store: Checkpoints,
+        identity: Mapping[str, object],
+        overwrite: bool,
+        order: Int | None = None,
+    ) -> None:
+        """Find out whether this job is being resumed. Changes nothing. See `band_order`."""
         self._store, self._identity = store, dict(identity)
+        self._stored_order = slice(None) if order is None else order
+        self._job_order = slice(None) if order is None else np.argsort(order)
         manifest = store.manifest()
         before: dict[str, object] = manifest["identity"] if manifest else {}
-        # An option that the checkpoints lack was added since, and its default is the old way.
         changed = [name for name, value in before.items() if identity.get(name) != value]
-        if "--initial-solutions" in identity and manifest and "--initial-solutions" not in before:
-            changed.append("--initial-solutions")
+        changed += [name for name in _OCCASIONAL if name in identity and name not in before]
         self.resuming = manifest is not None and not changed
         if manifest is not None and changed and not overwrite:
             raise SolutionsError(
@@ -76,6 +91,15 @@ class Ledger:
             )
         self.owner: str = manifest["owner"] if manifest and self.resuming else secrets.token_hex(8)
         self.finished = self.resuming and store.load(_FINISHED) is not None
+        doubt = store.load(_DOUBT) if self.resuming else None
+        self.output_in_doubt = bool(doubt and doubt[1]["doubt"])
+        """Whether the output columns may lack what the recorded intervals wrote to them."""
+
+    def doubt_output(self, doubt: bool) -> None:
+        """Record a new value of `output_in_doubt`."""
+        if doubt != self.output_in_doubt:
+            self._store.save(_DOUBT, {}, {"doubt": doubt})
+            self.output_in_doubt = doubt
 
     def begin(self) -> None:
         """Record the job, before anything else is written."""
@@ -85,21 +109,23 @@ class Ledger:
     def save(self, interval: int, entry: Entry) -> None:
         """Record an interval whose output is safely written."""
         notes = {"tally": entry.tally, "rough": entry.rough, "unfederated": entry.unfederated}
-        self._store.save(
-            f"interval-{interval}", {"jones": entry.jones, "trace": entry.trace}, notes
-        )
+        arrays = {"jones": entry.jones[self._stored_order], "trace": entry.trace}
+        self._store.save(f"interval-{interval}", arrays, notes)
 
     def entries(self, count: int) -> Iterator[Entry]:
         """The recorded intervals from the first, up to `count` or the first one missing."""
         for interval in range(count):
             record = self._store.load(f"interval-{interval}")
-            if record is None:
+            if record is None or "jones" not in record[0]:
                 return
             arrays, notes = record
             rough = [(level, name) for level, name in notes["rough"]]
-            yield Entry(
-                arrays["jones"], arrays["trace"], notes["tally"], rough, notes["unfederated"]
-            )
+            jones = arrays["jones"][self._job_order]
+            yield Entry(jones, arrays["trace"], notes["tally"], rough, notes["unfederated"])
+
+    def forget(self, interval: int) -> None:
+        """Have an interval, and all after it, solved again."""
+        self._store.save(f"interval-{interval}", {}, {})
 
     def finish(self) -> None:
         """Record that all output is written, before the columns are released."""
@@ -146,7 +172,7 @@ def axes_of(plan: Plan, datasets: Sequence[Dataset], settings: Settings) -> Axes
         freq_edges=np.concatenate([one.edges_hz for one in bands]),
         freq_hz=np.concatenate([one.freq_hz for one in bands]),
         stations=plan.stations,
-        positions=np.array([positions[name] for name in plan.stations]),
+        positions=np.array([positions.get(name, np.zeros(3)) for name in plan.stations]),
         directions=tuple(one.name for one in plan.directions),
         radec=np.array([(one.ra, one.dec) for one in plan.directions]),
         gains=plan.gains,
@@ -179,7 +205,7 @@ def write_solutions(
     trace = dict(zip(("centre", "interval", *TRACE), np.concatenate(totals.traces).T, strict=True))
     for name in ("centre", "interval", "round", "step"):
         trace[name] = trace[name].astype(np.int64)
-    inputs = json.dumps([dataset.path for dataset in datasets])
+    inputs = json.dumps(sorted(dataset.path for dataset in datasets))
     write_h5parm(
         path,
         axes_of(plan, datasets, settings),

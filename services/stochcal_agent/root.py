@@ -1,0 +1,172 @@
+"""The data root: finding Measurement Sets in it, and keeping every read and write inside it."""
+
+import hashlib
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from fnmatch import fnmatchcase
+from pathlib import Path, PurePosixPath
+
+from stochcal.config import Settings
+from stochcal.errors import MeasurementSetError, SettingsError
+from stochcal.ms import tables
+from stochcal.ms.dataset import MeasurementSet
+from stochcal.ms.locks import CASACORE
+from stochcal.roles.agent import open_ms
+
+_STAMPED = ("SPECTRAL_WINDOW", "FIELD", "OBSERVATION")
+
+
+class DataRoot:
+    """An MS's name is its real path relative to the root; under the root `/`, its real path."""
+
+    def __init__(self, folder: Path) -> None:
+        self._root = Path(os.path.realpath(folder))
+        if not self._root.is_dir():
+            raise SettingsError(f"--data-root is {folder}, which is not a folder.")
+
+    def find(self, pattern: str) -> list[str]:
+        """The names of the MSs that a path or a glob pattern means. A path is tried first."""
+        place = self._place(pattern)
+        if _is_set(place):
+            return [self._name(place)]
+        parts = PurePosixPath(pattern).parts
+        fixed = next((n for n, part in enumerate(parts) if set(part) & set("*?[")), None)
+        if fixed is None:
+            return []
+        start = self._place("/".join(parts[:fixed]))
+        return sorted({self._name(found) for found in self._match(start, parts[fixed:], set())})
+
+    def stamp(self, name: str) -> str:
+        """A digest that tells different MSs of one name apart, and that calibration leaves alone."""
+        digest = hashlib.sha256()
+        for subtable in _STAMPED:
+            file = self._place(name) / subtable / "table.f0"
+            with suppress(OSError):
+                if self._holds(file) and file.is_file():
+                    with file.open("rb") as stream:
+                        digest.update(stream.read(2**20))
+        return digest.hexdigest()
+
+    def open(self, name: str, settings: Settings) -> MeasurementSet:
+        """Open an MS, unless it or anything that it links to lies outside the root."""
+        place = self._place(name)
+        if self._root.parent != self._root:
+            self._confine(name, place, settings, set())
+        return open_ms(str(place), settings)
+
+    def _name(self, place: Path) -> str:
+        return str(place if self._root.parent == self._root else place.relative_to(self._root))
+
+    def _holds(self, path: Path) -> bool:
+        return Path(os.path.realpath(path)).is_relative_to(self._root)
+
+    def _place(self, name: str) -> Path:
+        if "\0" in name or ".." in PurePosixPath(name).parts or not self._holds(self._root / name):
+            raise MeasurementSetError(
+                f"{name[:200]!r} leads outside the data root. Name an MS by its path inside it, "
+                "without '..'."
+            )
+        return Path(os.path.realpath(self._root / name))
+
+    def _match(
+        self, folder: Path, parts: tuple[str, ...], seen: set[tuple[Path, int]]
+    ) -> Iterator[Path]:
+        """Like a shell's glob, but it enters no table, and follows no link out of the root."""
+        if (folder, len(parts)) in seen:
+            return
+        seen.add((folder, len(parts)))
+        if _is_set(folder):
+            if set(parts) <= {"**"}:
+                yield folder
+            return
+        if not parts:
+            return
+        deep = parts[0] == "**"
+        if deep:
+            yield from self._match(folder, parts[1:], seen)
+        with suppress(OSError):
+            for child in sorted(folder.iterdir()):
+                hidden = child.name.startswith(".") and not parts[0].startswith(".")
+                wanted = fnmatchcase(child.name, parts[0]) and child.name.isprintable()
+                if wanted and not hidden and self._holds(child) and os.path.isdir(child):  # noqa: PTH112
+                    yield from self._match(child.resolve(), parts[not deep :], seen)
+
+    def _confine(self, name: str, place: Path, settings: Settings, seen: set[Path]) -> None:
+        """Follow a table's symbolic links, and the paths that casacore has stored in it."""
+        self._confine_files(name, place, set())
+        main = not seen
+        seen.add(place)
+        if main:
+            timeout = settings.lock_timeout
+            table = tables.open_main(
+                place, writable=False, locking=settings.locking, timeout=timeout
+            )
+        elif _is_self_contained(place):
+            return
+        with tables.reading(place, "its links to other tables"):
+            table = table if main else tables.open_table(place)
+            try:
+                links = [*tables.parts_of(place, table), *_stored_paths(place, table)]
+            finally:
+                with CASACORE:
+                    table.close()
+        links += [found.parent for found in place.glob("*/table.dat")]
+        for link in dict.fromkeys(Path(os.path.realpath(one)) for one in links):
+            if link.exists() and link not in seen:  # Real sets name subtables that they lack.
+                if not self._holds(link):
+                    raise _leak(name, "refers to a table")
+                self._confine(name, link, settings, seen)
+
+    def _confine_files(self, name: str, folder: Path, seen: set[Path]) -> None:
+        seen.add(folder)
+        for parent, folders, files in os.walk(folder):
+            for entry in (Path(parent, one) for one in (*folders, *files)):
+                if entry.is_symlink():
+                    if not self._holds(entry):
+                        raise _leak(name, f"has a symbolic link, {entry.name}, to a place")
+                    if (target := Path(os.path.realpath(entry))) not in seen:
+                        self._confine_files(name, target, seen)
+
+
+def _leak(name: str, how: str) -> MeasurementSetError:
+    return MeasurementSetError(
+        f"{name} {how} outside the data root. Put a deep copy of the set under the root."
+    )
+
+
+def _is_set(folder: Path) -> bool:
+    """Whether a folder is a table, other than one of CASA's images or calibration tables."""
+    try:
+        if not (folder / "table.dat").is_file():
+            return False
+        info = folder / "table.info"
+        if info.is_symlink() or not info.is_file():
+            return True
+        with info.open("rb") as file:
+            return file.readline(200).partition(b"=")[2].strip() in (b"", b"Measurement Set")
+    except OSError:
+        return False
+
+
+def _is_self_contained(table: Path) -> bool:
+    """Whether a subtable holds all its own columns, told without the cost of opening it."""
+    try:
+        catalogue = (table / "table.dat").read_bytes()
+    except OSError:
+        return True
+    return b"PlainTable" in catalogue[:64] and b"ForwardColumn" not in catalogue
+
+
+def _stored_paths(place: Path, table: tables.Table) -> Iterator[Path]:
+    """The subtables that keywords name, and the tables that columns are forwarded to."""
+    for keyword in table.keywordnames():
+        with suppress(RuntimeError):
+            if isinstance(value := table.getkeyword(keyword), str) and value.startswith("Table: "):
+                yield Path(value.removeprefix("Table: "))
+    for column in table.colnames():
+        for keyword in table.colkeywordnames(column):
+            if keyword.startswith("_ForwardColumn_TableName"):
+                stored = str(table.getcolkeyword(column, keyword))
+                # casacore writes ././ for the table's own folder, and ./ for the one around it.
+                yield (place if stored.startswith("././") else place.parent) / stored

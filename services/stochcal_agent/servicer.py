@@ -1,0 +1,142 @@
+"""The agent's role behind gRPC."""
+
+import functools
+import secrets
+from collections.abc import Callable
+from typing import Any
+
+import grpc
+import prometheus_client as prometheus
+
+from stochcal.roles.plan import model_directions
+from stochcal.roles.protocol import Plan
+from stochcal.rpc import agent_codec as codec
+from stochcal.rpc import job_settings
+from stochcal.rpc.errors import MessageError
+from stochcal.rpc.guard import Service
+from stochcal.rpc.parcels import Depot
+from stochcal.rpc.v1 import agent_pb2 as wire
+from stochcal.sky.pack import from_bytes
+from stochcal_agent.root import DataRoot
+from stochcal_agent.tenancy import Tenancy, Tenant
+
+_Context = grpc.ServicerContext
+
+_VISIBILITIES = prometheus.Counter("stochcal_agent_visibilities", "Visibilities solved.")
+_WRITTEN = prometheus.Counter("stochcal_agent_written_values", "Values written to output columns.")
+
+
+def _in_job(method: Callable[[Any, Any, Tenant], Any]) -> Callable[[Any, Any, _Context], Any]:
+    """Give a method its whole request and the job that this names."""
+
+    @functools.wraps(method)
+    def handler(self: "_Servicer", request: Any, _: _Context) -> Any:
+        request = self.depot.unwrap(request)
+        with self.tenancy.serving(request.ticket) as tenant:
+            return self.depot.wrap(method(self, request, tenant))
+
+    return handler
+
+
+class _Servicer:
+    def __init__(self, name: str, root: DataRoot, tenancy: Tenancy) -> None:
+        self._name, self._root, self._instance = name, root, secrets.token_hex(8)
+        self.tenancy, self.depot = tenancy, Depot()
+
+    def Find(self, request: wire.FindRequest, _: _Context) -> wire.FindResponse:
+        found = {pattern: self._root.find(pattern) for pattern in request.patterns}
+        names = sorted({name for own in found.values() for name in own})
+        return wire.FindResponse(
+            agent=self._name,
+            instance=self._instance,
+            sets=[wire.FoundSet(name=name, stamp=self._root.stamp(name)) for name in names],
+            unmatched=[pattern for pattern, own in found.items() if not own],
+        )
+
+    def Heartbeat(self, request: wire.HeartbeatRequest, _: _Context) -> wire.HeartbeatResponse:
+        self.tenancy.renew(request.ticket)
+        return wire.HeartbeatResponse()
+
+    def PutPiece(self, request: wire.PutPieceRequest, _: _Context) -> wire.PutPieceResponse:
+        self.depot.put(request)
+        return wire.PutPieceResponse()
+
+    def GetPiece(self, request: wire.GetPieceRequest, _: _Context) -> wire.GetPieceResponse:
+        return wire.GetPieceResponse(data=self.depot.get(request))
+
+    def Open(self, request: wire.OpenRequest, _: _Context) -> Any:
+        request = self.depot.unwrap(request)
+        if not request.paths or len(set(request.paths)) < len(request.paths):
+            raise MessageError("A job needs at least one MS, and each only once.")
+        settings = job_settings.from_json(request.settings_json)
+        sky = from_bytes(request.sky) if request.sky else None
+        datasets = self.tenancy.admit(request.ticket, request.caller, request.paths, settings, sky)
+        return self.depot.wrap(wire.OpenResponse(datasets=map(codec.encode_dataset, datasets)))
+
+    def Close(self, request: wire.CloseRequest, _: _Context) -> wire.CloseResponse:
+        request = self.depot.unwrap(request)
+        self.tenancy.release(request.ticket, list(request.history))
+        if not self.tenancy.occupied:
+            self.depot.clear()
+        return wire.CloseResponse()
+
+    @_in_job
+    def Prepare(self, request: wire.PrepareRequest, tenant: Tenant) -> wire.PrepareResponse:
+        plan, basis = codec.decode_plan(request.plan), codec.decode_basis(request.basis)
+        _check_fit(plan, tenant)
+        shapes = codec.Shapes.of(plan, basis, tenant.datasets, tenant.settings)
+        tenant.prepared = None
+        job, owner = request.ticket.job, request.owner
+        readiness = tenant.agent.prepare(job, plan, basis, owner, request.replace)
+        tenant.prepared = shapes
+        return codec.encode_readiness(readiness)
+
+    @_in_job
+    def Claim(self, request: wire.ClaimRequest, tenant: Tenant) -> wire.ClaimResponse:
+        _ = tenant.shapes  # Only a plan names the columns' owner.
+        return wire.ClaimResponse(kept=tenant.agent.claim(request.ticket.job))
+
+    @_in_job
+    def Start(self, request: wire.StartRequest, tenant: Tenant) -> wire.StartResponse:
+        seeds = tenant.shapes.gains(request.seeds)
+        return codec.encode_survey(tenant.agent.start(request.ticket.job, request.interval, seeds))
+
+    @_in_job
+    def Assess(self, request: wire.AssessRequest, tenant: Tenant) -> wire.AssessResponse:
+        z = tenant.shapes.z(request.z)
+        misfit = tenant.agent.assess(request.ticket.job, request.interval, z)
+        return wire.AssessResponse(**codec.fields_of(misfit))
+
+    @_in_job
+    def Step(self, request: wire.StepRequest, tenant: Tenant) -> wire.StepResponse:
+        step = codec.decode_step(request, tenant.shapes)
+        moments = tenant.agent.step(request.ticket.job, request.interval, step)
+        return wire.StepResponse(**codec.fields_of(moments))
+
+    @_in_job
+    def Conclude(self, request: wire.ConcludeRequest, tenant: Tenant) -> wire.ConcludeResponse:
+        verdict = codec.decode_verdict(request, tenant.shapes)
+        conclusion = tenant.agent.conclude(request.ticket.job, request.interval, verdict)
+        _VISIBILITIES.inc(conclusion.tally.get("visibilities", 0))
+        return codec.encode_conclusion(conclusion)
+
+    @_in_job
+    def Write(self, request: wire.WriteRequest, tenant: Tenant) -> wire.WriteResponse:
+        jones = tenant.shapes.gains(request.jones)
+        tally = tenant.agent.write(request.ticket.job, request.interval, jones)
+        _WRITTEN.inc(tally.get("written", 0))
+        return wire.WriteResponse(tally=tally)
+
+
+def _check_fit(plan: Plan, tenant: Tenant) -> None:
+    own = model_directions(tenant.settings, tenant.sky, (0.0, 0.0))
+    if [one.name for one in own] != [one.name for one in plan.directions]:
+        raise MessageError("The plan's directions are not those of the job's model.")
+    if any(not set(dataset.stations) <= set(plan.stations) for dataset in tenant.datasets):
+        raise MessageError("The plan lacks stations that the job's MSs have.")
+
+
+def service(name: str, root: DataRoot, tenancy: Tenancy) -> Service:
+    """The service, open to its own centre's fusion certificate only."""
+    descriptor = wire.DESCRIPTOR.services_by_name["AgentService"]
+    return Service(descriptor, _Servicer(name, root, tenancy), allow={"fusion"})

@@ -1,0 +1,158 @@
+"""The one job that an agent holds, within the operator's limits and for as long as its lease."""
+
+import logging
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+from stochcal.config import Settings
+from stochcal.errors import LostStateError, SettingsError, StochcalError, UnavailableError
+from stochcal.resources import Pool, memory_budget, thread_count
+from stochcal.roles.agent import LocalAgent
+from stochcal.roles.protocol import Dataset
+from stochcal.rpc.agent_codec import Shapes
+from stochcal.rpc.v1.agent_pb2 import Ticket
+from stochcal.sky.model import Sky
+from stochcal_agent.root import DataRoot
+from stochcal_agent.settings import AgentSettings
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass
+class Tenant:
+    """A job, and the role that serves it."""
+
+    ticket: Ticket
+    caller: str
+    settings: Settings
+    sky: Sky | None
+    pool: Pool
+    agent: LocalAgent
+    datasets: tuple[Dataset, ...] = ()
+    prepared: Shapes | None = None
+    heard: float = field(default_factory=time.monotonic)
+
+    @property
+    def shapes(self) -> Shapes:
+        if self.prepared is None:
+            raise LostStateError(f"Job {self.ticket.job} has no plan here.")
+        return self.prepared
+
+
+class Tenancy:
+    """Admits one job at a time, so that the memory and thread limits hold for the process."""
+
+    def __init__(self, name: str, root: DataRoot, limits: AgentSettings) -> None:
+        self._name, self._root, self._limits = name, root, limits
+        self.budget, self.threads = memory_budget(limits), thread_count(limits)
+        self._lock = threading.Lock()  # held for the length of a call
+        self._tenant: Tenant | None = None
+        self._stopping = False
+
+    @property
+    def occupied(self) -> bool:
+        return self._tenant is not None
+
+    def admit(
+        self, ticket: Ticket, caller: str, paths: Sequence[str], settings: Settings, sky: Sky | None
+    ) -> tuple[Dataset, ...]:
+        """Open a job, in place of its own earlier state or its caller's last job."""
+        if self._limits.locking and not settings.locking:
+            raise SettingsError(
+                "Table locks are set for a whole process. Start the agent with --no-locking."
+            )
+        settings = settings.model_copy(update={"locking": self._limits.locking})
+        budget = min(self.budget, memory_budget(settings) if settings.memory else self.budget)
+        with self._turn():
+            if (last := self._tenant) and ticket.job != last.ticket.job and caller != last.caller:
+                raise UnavailableError(f"It is busy with job {last.ticket.job}.")
+            self._evict()
+            pool = Pool(min(self.threads, settings.threads or self.threads))
+            agent = LocalAgent(self._name, pool, budget, self._root.open)
+            self._tenant = tenant = Tenant(ticket, caller, settings, sky, pool, agent)
+            try:
+                tenant.datasets = agent.open(ticket.job, paths, settings, sky)
+            except BaseException:
+                self._evict()
+                raise
+            fields = {"job": ticket.job, "budget_bytes": budget, "threads": pool.threads}
+            _log.info("Opened", extra={**fields, "sets": list(paths)})
+            return tenant.datasets
+
+    @contextmanager
+    def serving(self, ticket: Ticket) -> Iterator[Tenant]:
+        """The job, to the caller alone."""
+        with self._turn():
+            if self._tenant is None or self._tenant.ticket != ticket:
+                raise LostStateError(f"It does not hold job {ticket.job}.")
+            yield self._tenant
+
+    def release(self, ticket: Ticket, history: Sequence[str]) -> None:
+        """Close the job; with `history`, as complete."""
+        try:
+            with self.serving(ticket) as tenant:
+                try:
+                    tenant.agent.close(ticket.job, history)
+                finally:
+                    self._evict()
+        except LostStateError:
+            if history:
+                raise
+
+    def renew(self, ticket: Ticket) -> None:
+        """Extend the job's lease."""
+        if (tenant := self._tenant) and tenant.ticket == ticket:
+            tenant.heard = time.monotonic()
+
+    def expire(self) -> None:
+        """Free a job whose fusion service has gone silent. Never waits for a call."""
+        if not self._lock.acquire(blocking=False):
+            return
+        try:
+            tenant = self._tenant
+            if tenant and time.monotonic() - tenant.heard > self._limits.lease_seconds:
+                self._evict()
+                _log.warning("Freed job %s, whose fusion service is silent", tenant.ticket.job)
+        finally:
+            self._lock.release()
+
+    def stop(self) -> None:
+        """Let the call in progress end, or after a while break it off, and unlock the MSs."""
+        self._stopping = True
+        if not self._lock.acquire(timeout=self._limits.stop_seconds):
+            if tenant := self._tenant:
+                tenant.pool.close()
+            self._lock.acquire()
+        try:
+            self._evict()
+        finally:
+            self._lock.release()
+
+    @contextmanager
+    def _turn(self) -> Iterator[None]:
+        with self._lock:
+            try:
+                if not self._stopping:
+                    yield
+                    return
+            except Exception:
+                if not self._stopping:
+                    raise
+            finally:
+                if self._tenant:
+                    self._tenant.heard = time.monotonic()
+        raise UnavailableError("It is stopping.")
+
+    def _evict(self) -> None:
+        tenant, self._tenant = self._tenant, None
+        if tenant is None:
+            return
+        try:
+            tenant.agent.close(tenant.ticket.job, ())
+        except StochcalError as error:  # What was not flushed has no checkpoint, and is redone.
+            _log.warning("%s", error)
+        finally:
+            tenant.pool.close()

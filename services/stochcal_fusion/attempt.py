@@ -1,0 +1,127 @@
+"""One attempt at a job: find its agents, link to the aggregator, and run the role."""
+
+import logging
+import threading
+import time
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+
+from stochcal.errors import CancelledError, SettingsError, StorageError, UnavailableError
+from stochcal.roles.given import selected_columns
+from stochcal.roles.job import Job
+from stochcal.roles.summary import Progress, Summary
+from stochcal.roles.team import Centre
+from stochcal.rpc import job_settings
+from stochcal.rpc.aggregator_client import AggregatorLink
+from stochcal.rpc.v1 import fusion_pb2 as wire
+from stochcal.sky import pack
+from stochcal_fusion.discovery import ALL, Directory, Seats, Sighting, choose
+from stochcal_fusion.settings import FusionSettings
+from stochcal_fusion.store import Store
+from stochcal_fusion.submission import frame_of
+
+_log = logging.getLogger(__name__)
+
+_LOOK_AGAIN_SECONDS = 0.25
+
+
+def check_federation(request: wire.SubmitRequest, service: FusionSettings) -> None:
+    """Refuse a job that needs an aggregator, if there is none."""
+    if request.federation and service.aggregator is None:
+        raise SettingsError(
+            f"The job names federation {request.federation[:80]!r}, but this fusion service has no "
+            "--aggregator. Start it with one, or leave the federation out."
+        )
+
+
+class Attempt:
+    """`run` is for one thread; `interrupt` and `sever` are for any other."""
+
+    def __init__(
+        self,
+        request: wire.SubmitRequest,
+        service: FusionSettings,
+        directory: Directory,
+        store: Store,
+    ) -> None:
+        self.job = request.id
+        self._request, self._service = request, service
+        self._directory, self._store = directory, store
+        self._stop = threading.Event()
+        self._seats: Seats | None = None
+        self._link: AggregatorLink | None = None
+
+    def run(
+        self,
+        owners: Mapping[str, str],
+        on_owners: Callable[[Mapping[str, str]], None],
+        on_progress: Callable[[Progress], None],
+        on_finished: Callable[[Summary], None],
+    ) -> None:
+        """Run or resume the job. With `owners` from an earlier attempt, it keeps to those MSs."""
+        request, service, store = self._request, self._service, self._store
+        check_federation(request, service)
+        settings, sky = selected_columns(job_settings.from_json(request.settings_json)), None
+        try:
+            if digest := request.packed_sky.sha256:
+                sky = pack.from_bytes(store.input(self.job, digest).read_bytes())
+        except OSError as error:
+            raise StorageError(f"The job's sky is lost: {error}. Submit a new job.") from None
+        if digest := request.initial_solutions.sha256:
+            initial = store.input(self.job, digest)
+            settings = settings.model_copy(update={"initial_solutions": initial})
+        shares = self._find_agents(owners)
+        on_owners({name: agent.name for agent, names in shares for name in names})
+        with ExitStack() as stack:
+            self._seats = seats = Seats(self._directory, shares)
+            stack.callback(seats.hang_up)
+            credentials = self._directory.credentials
+            if request.federation and service.aggregator and settings.alpha > 0:
+                self._link = AggregatorLink(
+                    service.aggregator,
+                    request.federation,
+                    credentials,
+                    patience_seconds=service.silence_seconds,
+                )
+                stack.callback(self._link.leave)
+            Job(
+                self.job,
+                [Centre(credentials.identity.centre, seats.assignments, self._link)],
+                settings,
+                sky,
+                store.solutions(self.job),
+                store.checkpoints(self.job),
+                on_progress=on_progress,
+                on_finished=on_finished,
+                stop=self._stop,
+                patience_seconds=service.patience_seconds,
+                frame=frame_of(request),
+            ).run()
+
+    def interrupt(self) -> None:
+        """Stop after the agents' present calls, without waiting for other centres."""
+        self._stop.set()
+        if self._link:
+            threading.Thread(target=self._link.leave, daemon=True).start()
+
+    def sever(self) -> None:
+        """After `interrupt`, do not wait for the agents either."""
+        if self._seats:
+            self._seats.hang_up()
+
+    def _find_agents(self, owners: Mapping[str, str]) -> list[tuple[Sighting, list[str]]]:
+        patterns = list(owners or self._request.measurement_sets or [ALL])
+        patience, deadline = self._service.patience_seconds, None
+        while not self._stop.is_set():
+            try:
+                return choose(self._directory.look(patterns), self._request.min_agents, owners)
+            except UnavailableError as error:
+                if deadline is None:
+                    deadline = time.monotonic() + patience
+                    _log.warning("%s Trying again for up to %g s.", error, patience)
+                if time.monotonic() >= deadline:
+                    raise UnavailableError(
+                        f"{error} Gave up after {patience:g} s; the job can be resumed."
+                    ) from None
+                self._stop.wait(_LOOK_AGAIN_SECONDS)
+        raise CancelledError("The job was stopped before it started.")
