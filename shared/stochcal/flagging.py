@@ -178,9 +178,9 @@ def _search(
             present[where, time] = True
     mask = np.zeros(shape, bool)
     for index, times in enumerate(present):
-        known = flags[index, times]
+        known = flags[index, times] | (data[index, times] == 0)  # Zeros would hide the noise.
         # A flag in one correlation is not a reason to flag the others.
-        old = (known & ~known.all(axis=(0, 1))).any(axis=2)
+        old = (known & ~known.all(axis=(0, 1))).any(axis=2) | known.all(axis=2)
         mask[index, times] = find_interference(data[index, times], known, **options) & ~old
     del data, flags
     for time, (place, sheet) in enumerate(layer.items()):

@@ -82,6 +82,10 @@ def test_a_long_file_is_reduced_in_little_memory(tmp_path):
         (np.s_[:, :, 3], 10, "Gain amplitudes are far from the median station's at S3 (×10)."),
         (np.s_[::2, :, 1:, 0], -1, "Phases jump from one interval to the next towards D0."),
         (np.s_[:, ::2, 1:, 1], 1j, "Phases jump from one band to the next towards D1."),
+        (np.s_[1:], np.nan, "Most solutions failed in 3 intervals of 4: 1–3, counted from 0."),
+        (np.s_[:2, :2], np.nan, "Most solutions failed in 2 intervals of 4: 0–1, counted from 0."),
+        (np.s_[:1, :, :, :1], np.nan, ""),
+        (np.s_[:2, :1], np.nan, "16.7% of the solutions are bad."),
         (np.s_[:], 1e6, ""),
     ],
 )

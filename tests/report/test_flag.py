@@ -100,6 +100,17 @@ def test_flagged_cross_hands_do_not_spread(tmp_path):
     assert 0 < column(path, "FLAG")[..., 0].mean() < 0.04
 
 
+def test_zeros_are_neither_flagged_nor_taken_for_the_noise(tmp_path):
+    with_spikes(path := tmp_path / "a.ms", grid(60, 3), flagged=0)
+    with edit(path) as table:
+        data = table.getcol("DATA")
+        data[:130] = data[::3] = 0
+        table.putcol("DATA", data)
+    assert main(["flag", str(path), "--column", "DATA", "--write-flags"]) == 0
+    flags = column(path, "FLAG")
+    assert not flags[data == 0].any() and 0 < flags[data != 0].mean() < 0.1
+
+
 def test_a_small_budget_bounds_memory_and_still_finds_everything(tmp_path):
     spikes = with_spikes(path := tmp_path / "a.ms", grid(150, 9), flagged=0)
     with open_ms(path, writable=True) as ms:

@@ -101,6 +101,7 @@ def demo(
     _say(f"\nCalibrating with {scenario.subbands} federated centres, which hold one subband each.")
     summary = _calibrate(observation, "solutions.h5", "RESIDUAL_DATA", alpha=1.0)
     _say("\n".join(summary.lines()))
+    _say("The interference, the noise and the faint sources are meant to stay in that residual.")
 
     _say("\nCalibrating again, with the centres working alone (--alpha 0).")
     level = logging.getLogger("stochcal").level

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from stochcal.arrays import F64, Int
 from stochcal.report.gains import Gains, share
 from stochcal.report.imaging import DirtyImage
 from stochcal.report.record import Record
@@ -21,6 +22,11 @@ class Advice:
 
     finding: str
     remedy: str = ""
+
+
+def _lost(bad: F64) -> Int:
+    """Those with under half the good solutions of the best, which discounts shared failures."""
+    return np.flatnonzero(1 - bad < 0.5 * (1 - bad.min()))
 
 
 def _failures(gains: Gains, record: Record) -> Iterator[Advice]:
@@ -41,16 +47,14 @@ def _failures(gains: Gains, record: Record) -> Iterator[Advice]:
             f"Solutions fail much more often than elsewhere at {listed(poor)}.",
             "Look at the flags there, and at any uv cut that leaves these stations few baselines.",
         )
-    usual = np.mean(stations == 1)
-    limit = usual + 0.5 * (1 - usual)
-    if faint := [n for n, bad in zip(axes.directions, directions, strict=True) if bad > limit]:
+    if faint := [axes.directions[index] for index in _lost(directions)]:
         yield Advice(
             f"Most solutions failed towards {listed(faint)}.",
             "A direction that is too faint, or below the horizon, can be joined to another with "
             "--merge or left out with --direction.",
         )
     for noun, bad in (("interval", failures.interval), ("band", failures.band)):
-        if len(lost := np.flatnonzero(bad > limit)) and len(lost) < len(bad):
+        if len(lost := _lost(bad)):
             yield Advice(
                 f"Most solutions failed in {counted(len(lost), noun)} of {len(bad):,}: "
                 f"{listed([span(*run) for run in runs(lost)])}, counted from 0.",
@@ -85,9 +89,10 @@ def _gains(gains: Gains) -> Iterator[Advice]:
             )
 
 
-def _convergence(record: Record) -> Iterator[Advice]:
+def _convergence(gains: Gains, record: Record) -> Iterator[Advice]:
     duals = [solve.residuals[:, 1] for solve in record.solves if len(solve.residuals) > 3]
-    moving = sum(bool(dual[-1] > 0 and dual[-1] >= 0.9 * np.fmax.reduce(dual)) for dual in duals)
+    rounding = 1e-6 * np.nan_to_num(gains.amplitude).max()
+    moving = sum(bool(dual[-1] > max(rounding, 0.9 * np.fmax.reduce(dual))) for dual in duals)
     if 2 * moving > len(record.solves):
         yield Advice(
             f"The consensus was moving as fast as ever at the end of {moving} of "
@@ -139,8 +144,11 @@ def _residual(survey: Survey, record: Record) -> Iterator[Advice]:
 def advise(gains: Gains, record: Record, survey: Survey | None) -> list[Advice]:
     """Everything that stands out; empty if nothing does."""
     advice = [*_failures(gains, record)]
+    if not advice and (bad := gains.failures.station.mean()) > 0.1:
+        remedy = "Check the flags, or raise --interval-slots or --band-channels."
+        advice.append(Advice(f"{percent(bad)} of the solutions are bad.", remedy))
     advice += [Advice(str(text)) for text in (record.summary.warnings if record.summary else ())]
-    advice += [*_gains(gains), *_convergence(record)]
+    advice += [*_gains(gains), *_convergence(gains, record)]
     if survey and len(survey.by_length) == 3 and survey.by_length.any():
         residual = record.text("output") == "residual"
         if residual and survey.columns[1] == record.text("output_column"):

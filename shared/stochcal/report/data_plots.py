@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib import patheffects
+from matplotlib import colormaps
+from matplotlib.colors import LinearSegmentedColormap, ListedColormap
 from matplotlib.figure import Figure
 
 from stochcal.report import canvas
@@ -15,7 +16,10 @@ from stochcal.report.waterfall import Waterfall
 from stochcal.report.words import angle_unit
 from stochcal.solutions.model import Axes
 
-_MARK = "#5ce1e6"
+_MARK = "#7dffb0"
+_HALF = np.linspace(0, 1, 128)
+_HOLES = LinearSegmentedColormap.from_list("holes", ["#d6f3ff", "#2b8fd6", "#000004"])
+_SKY = ListedColormap(np.vstack([_HOLES(_HALF), colormaps["inferno"](_HALF)]))  # Black is zero.
 _MOST_LABELS = 30
 
 
@@ -34,8 +38,8 @@ def _sky(axes: Any, image: DirtyImage, peak: float) -> Any:
         image.values,
         origin="lower",
         extent=(far, -near, -far, near),
-        cmap="inferno",
-        vmin=-0.1 * peak,
+        cmap=_SKY,
+        vmin=-peak,
         vmax=peak,
         interpolation="auto",
     )
@@ -50,7 +54,7 @@ def field(survey: Survey, solved: Axes, *, same_scale: bool) -> Figure:
     places = np.array([images[0].pixel_of(*radec) for radec in solved.radec])
     inside = np.flatnonzero(((places >= 0) & (places < size)).all(axis=1))
     north, west = (places[inside] - size // 2).T * pixel * unit
-    outline = [patheffects.withStroke(linewidth=2, foreground="black")]
+    plate = {"facecolor": "black", "alpha": 0.6, "linewidth": 0, "pad": 1.5}
     for axes, image, title in zip(row, images, _titles(survey.columns), strict=True):
         drawn = _sky(axes, image, max(one.peak for one in images) if same_scale else image.peak)
         axes.set_autoscale_on(False)
@@ -60,8 +64,8 @@ def field(survey: Survey, solved: Axes, *, same_scale: bool) -> Figure:
         axes.scatter(-west, north, s=330, facecolors="none", edgecolors=_MARK, linewidths=0.9)
         for index, x, y in zip(inside[:_MOST_LABELS], -west, north, strict=False):
             text = canvas.label(solved.directions[index])
-            style = {"color": _MARK, "fontsize": 8, "path_effects": outline, "clip_on": True}
-            axes.annotate(text, (x, y), (0, 12), textcoords="offset points", ha="center", **style)
+            style = {"color": _MARK, "fontsize": 8, "bbox": plate, "clip_on": True}
+            axes.annotate(text, (x, y), (0, 14), textcoords="offset points", ha="center", **style)
     row[0].set_ylabel(f"North of centre ({name})")
     return figure
 

@@ -51,8 +51,8 @@ def images(survey: Survey | None, gains: Gains) -> Iterator[Html]:
         yield _caption(
             "Dirty images of Stokes I with natural weights, in the data's unit per beam, centred "
             f"on {position(*survey.field_images[0].centre)} (J2000). Rings mark the solved "
-            f"directions. Baselines beyond {survey.longest:,.0f} wavelengths are too long for "
-            f"these pixels, and are left out.{_sample(survey)}"
+            f"directions, and blue is negative. Baselines beyond {survey.longest:,.0f} "
+            f"wavelengths are too long for these pixels, and are left out.{_sample(survey)}"
         )
     if survey.stamps:
         first = next(iter(survey.stamps.values()))[0]

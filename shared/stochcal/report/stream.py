@@ -36,9 +36,9 @@ def evenly(count: int, most: int) -> Int:
 
 
 def read_piece(ms: MeasurementSet, sheet: Sheet, columns: Sequence[str]) -> Piece:
-    """Read rows. A set without parallel hands gives its first correlation."""
+    """Read rows. A value is usable only if all the parallel hands are."""
     products = ms.windows[sheet.window].products
-    hands = [index for index, product in enumerate(products) if product in (0, 3)] or [0]
+    hands = [index for index, product in enumerate(products) if product in (0, 3)]
     stored = ms.read_weights(sheet)[..., hands].astype(np.float64)
     cells = np.stack([ms.read(sheet, column)[..., hands] for column in columns])
     with np.errstate(all="ignore"):

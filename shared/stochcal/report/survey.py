@@ -81,11 +81,11 @@ def _plan(ms: MeasurementSet, columns: Sequence[str]) -> _Plan | None:
 def _imagers(plan: _Plan, gains: Gains, columns: int) -> tuple[Imager, float, dict[str, Imager]]:
     """The field's imager, the longest baseline that its pixels resolve, and each direction's."""
     axes = gains.axes
-    short, long = np.quantile(plan.lengths, [0.25, 0.9])
+    short, usual, long = np.quantile(plan.lengths, [0.25, 0.5, 0.9])
     known = np.isfinite(axes.radec.sum(axis=1))
     offsets = [cosines(plan.centre, *radec) for radec in axes.radec[known]]
     reach = max((np.abs(o[:2]).max() for o in offsets if o[2] > math.cos(_NEAR)), default=0)
-    pixel = min(max(3 * reach / _PIXELS, 0.18 / long), 0.4 / short, 1.2 / _PIXELS)
+    pixel = min(max(3 * reach / _PIXELS, 0.05 / usual), 0.4 / short, 1.2 / _PIXELS)
     fine = min(0.25 / long, 1.2 / _STAMP_PIXELS)
     stamps = {
         axes.directions[k]: Imager(tuple(axes.radec[k].tolist()), _STAMP_PIXELS, fine, columns)
