@@ -38,7 +38,7 @@ class DataRoot:
         return sorted({self._name(found) for found in self._match(start, parts[fixed:], set())})
 
     def stamp(self, name: str) -> str:
-        """A digest that tells different MSs of one name apart, and that calibration leaves alone."""
+        """A digest that tells MSs of one name apart, and that calibration leaves alone."""
         digest = hashlib.sha256()
         for subtable in _STAMPED:
             file = self._place(name) / subtable / "table.f0"

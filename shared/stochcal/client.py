@@ -129,7 +129,7 @@ class Client:
         return [decode_status(job) for job in self._call("List", wire.ListRequest()).jobs]
 
     def watch(self, id: str) -> Iterator[JobStatus]:
-        """A job's status now and as it changes, until it ends. Outlasts a restart of the service."""
+        """A job's status now and as it changes, until it ends, across restarts of the service."""
         request = wire.WatchRequest(id=id)
         for reply in self._replies(lambda stub: stub.Watch(request, timeout=_CALL_SECONDS)):
             yield decode_status(reply.job)

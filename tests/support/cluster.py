@@ -13,6 +13,7 @@ from stochcal.client import Client
 from stochcal.config import Settings
 from stochcal.roles.embedded import embedded_job, sky_of
 from stochcal.simulate import Scenario, score, simulate
+from stochcal.solutions.h5parm import read_solutions
 from support.services import STOCHCAL, Running
 
 SLOTS = 2
@@ -28,7 +29,8 @@ class Data:
     @classmethod
     def make(cls, folder, **changes):
         sizes = {"stations": 12, "subbands": 4, "channels": 8, "slots": 24, "gain_slots": SLOTS}
-        simulate(Scenario(preset="tiny", **sizes | changes), folder)
+        smooth = {"bandpass": 0, "unmodelled": 0}  # so that consensus and federation take part
+        simulate(Scenario(preset="tiny", **sizes | smooth | changes), folder)
         return cls(folder)
 
     @property
@@ -38,6 +40,15 @@ class Data:
     @property
     def sky(self):
         return self.folder / "sky.txt"
+
+    @property
+    def name(self):
+        return self.folder.name
+
+    @property
+    def solutions(self):
+        """Where `calibrate` puts them."""
+        return self.folder / "sb0.solutions.h5"
 
     def copy(self, folder):
         return Data(Path(shutil.copytree(self.folder, folder)))
@@ -88,6 +99,17 @@ def assert_same_output(data, reference, column="RESIDUAL_DATA"):
     assert data.inputs() == reference.inputs()
 
 
+def assert_same_solutions(path, reference):
+    """Equal axes and, up to each band's gauge, equal gains."""
+    found, wanted = read_solutions(path), read_solutions(reference)
+    for name, value in vars(wanted.axes).items():
+        np.testing.assert_array_equal(getattr(found.axes, name), value, err_msg=name)
+    ours, theirs = (
+        np.einsum("tfpkij,tfqklj->tfkpqil", one.jones, one.jones.conj()) for one in (found, wanted)
+    )
+    np.testing.assert_allclose(ours, theirs, atol=2e-3 * np.nanmax(np.abs(theirs)))
+
+
 def run(*words):
     """Run a whole command line, and return its outcome."""
     return subprocess.run(list(map(str, words)), capture_output=True, text=True, timeout=120)
@@ -107,6 +129,11 @@ class Site:
         """Run `stochcal job WORDS` against it."""
         link = ("--fusion", self.fusion.address, "--certs", self.client_certs)
         return run(*STOCHCAL, "job", *words, *link)
+
+    def submit(self, data, sets="*.ms", *, id=None, federation=None, **changes):
+        """Queue a job for data that lie in a folder of the data root. Returns its id."""
+        names, settings = [f"{data.name}/{sets}"], data.settings(**changes)
+        return self.client.submit(names, settings, id=id or data.name, federation=federation).id
 
     def await_progress(self, job, done=1):
         """Return once the job has solved some intervals, with others still to do."""

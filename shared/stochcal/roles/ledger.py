@@ -123,9 +123,11 @@ class Ledger:
             jones = arrays["jones"][self._job_order]
             yield Entry(jones, arrays["trace"], notes["tally"], rough, notes["unfederated"])
 
-    def forget(self, interval: int) -> None:
-        """Have an interval, and all after it, solved again."""
-        self._store.save(f"interval-{interval}", {}, {})
+    def rewind(self, first: int, count: int) -> None:
+        """Have the intervals from `first` up to `count` solved again."""
+        for interval in reversed(range(first, count)):
+            if self._store.load(key := f"interval-{interval}") is not None:
+                self._store.save(key, {}, {})
 
     def finish(self) -> None:
         """Record that all output is written, before the columns are released."""

@@ -1,0 +1,53 @@
+"""One small observation, its embedded results, and a centre that stays up for all the tests."""
+
+import secrets
+
+import pytest
+
+from support.cluster import Data, start_site
+from support.services import Services
+
+
+@pytest.fixture(scope="session")
+def pristine(tmp_path_factory):
+    return Data.make(tmp_path_factory.mktemp("services") / "pristine")
+
+
+@pytest.fixture(scope="session")
+def reference(pristine):
+    """After an undisturbed embedded run, which also leaves the kernels compiled."""
+    data = pristine.copy(pristine.folder.with_name("reference"))
+    data.embedded()
+    assert data.score() < -25
+    return data
+
+
+@pytest.fixture(scope="session")
+def federated(pristine):
+    """The same with two centres."""
+    data = pristine.copy(pristine.folder.with_name("federated"))
+    assert not data.embedded(centres=2).unfederated
+    return data
+
+
+@pytest.fixture(scope="session")
+def services(tmp_path_factory, reference):
+    with Services(tmp_path_factory.mktemp("processes")) as services:
+        yield services
+
+
+@pytest.fixture(scope="session")
+def root(tmp_path_factory):
+    return tmp_path_factory.mktemp("root")
+
+
+@pytest.fixture(scope="session")
+def site(services, root):
+    """Centre north: two agents that share a volume. A test leaves them running."""
+    return start_site(services, "north", [root, root], agent=("--memory", "200MB"))
+
+
+@pytest.fixture
+def data(pristine, root):
+    """A fresh copy under the data root. Its folder's name serves as a job's id too."""
+    return pristine.copy(root / f"obs-{secrets.token_hex(4)}")
