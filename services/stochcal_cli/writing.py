@@ -6,20 +6,33 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Annotated
+
+import typer
 
 from stochcal.config import ApplySettings
 from stochcal.roles.summary import Progress
 from stochcal_cli.main import printable
+
+Solutions = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="H5parm to apply, or SAGECal's solution text."),
+]
+"""Declared apart from the other settings, since here the file is no record for --config."""
 
 _QUIET_SECONDS = 10.0  # between log lines
 
 log = logging.getLogger(__name__)
 
 
-def write_and_report(paths: Sequence[Path], settings: ApplySettings) -> None:
+def write_and_report(
+    paths: Sequence[Path], settings: ApplySettings, solutions: Path | None
+) -> None:
     """Write the output, and say what it holds."""
     from stochcal.roles.applying import write_output
 
+    if solutions is not None:
+        settings = settings.model_copy(update={"solutions": solutions})
     terminal = sys.stderr.isatty() and log.isEnabledFor(logging.INFO)
     with _bar() if terminal else _lines() as on_progress:
         summary = write_output(paths, settings, on_progress)

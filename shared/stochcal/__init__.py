@@ -4,7 +4,6 @@ Only what `__all__`, `stochcal.client` and `stochcal.simulate` export is public.
 """
 
 import importlib
-from typing import TYPE_CHECKING
 
 from stochcal._version import __version__
 from stochcal.errors import (
@@ -19,14 +18,6 @@ from stochcal.errors import (
     StorageError,
     UnavailableError,
 )
-
-if TYPE_CHECKING:
-    from stochcal.api import Solved, apply, calibrate, predict, solve
-    from stochcal.config import Settings
-    from stochcal.roles.outcome import OutputSummary
-    from stochcal.roles.summary import Progress, Summary
-    from stochcal.solutions.h5parm import read_solutions, write_solutions
-    from stochcal.solutions.model import Axes, Solutions
 
 __all__ = [
     "Axes",
@@ -64,14 +55,13 @@ _HOMES = {
     "solutions.model": ("Axes", "Solutions"),
 }
 
-if not TYPE_CHECKING:  # A type checker would take any misspelt name for one of these.
 
-    def __getattr__(name: str) -> object:
-        """Load a name on first use, since `stochcal --help` needs none of them."""
-        for module, names in _HOMES.items():
-            if name in names:
-                return getattr(importlib.import_module(f"{__name__}.{module}"), name)
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+def __getattr__(name: str) -> object:
+    """Load a name on first use, since `stochcal --help` needs none of them."""
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

@@ -33,6 +33,13 @@ def test_the_pages_name_real_options(page):
     assert len(named) > 20 and {name.replace("-", "_") for name in named} <= fields
 
 
+def test_the_stub_lists_what_is_public():
+    stub = {}
+    exec(Path(stochcal.__file__).with_suffix(".pyi").read_text(encoding="utf-8"), stub)
+    assert stub["__all__"] == stochcal.__all__
+    assert all(stub[name] is getattr(stochcal, name) for name in stochcal.__all__)
+
+
 def test_imports_are_lazy():
     script = """
 import sys, stochcal

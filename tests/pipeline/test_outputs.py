@@ -250,6 +250,14 @@ def test_moved_sky_keeps_the_directions_that_were_solved(observe):
     assert mismatch(column(ms, "AGAIN"), column(ms, "RESIDUAL_DATA")) < 1e-5
 
 
+def test_another_sky_with_the_same_names_is_noticed(solved, observe):
+    ms, sky, gains = solved
+    assert not stochcal.apply(ms, solutions=gains, sky=sky).warnings
+    other = observe("elsewhere", dec_deg=40).sky
+    warnings = stochcal.apply(ms, solutions=gains, sky=other, overwrite=True).warnings
+    assert [warning[:7] for warning in warnings] == ["D0 lies", "D1 lies"]
+
+
 def test_direction_chooses_among_model_columns(observe):
     observation = observe()
     for name in ("D0", "D1"):

@@ -58,7 +58,7 @@ def write_output(
     command = "predict" if isinstance(settings, PredictSettings) else "apply"
     budget, threads = memory_budget(settings), thread_count(settings)
     with ExitStack() as stack:
-        file, warnings = None, []
+        file, warnings = None, list[str]()
         if settings.solutions is not None:
             from stochcal.roles import stored
 
@@ -69,6 +69,8 @@ def write_output(
             raise SettingsError("There are no solutions to apply; give --solutions FILE.")
         output, model = Output.of(settings), _model_of(settings, file is not None)
         source = None if file is None else _source_of(file, settings, model)
+        if file is not None and model.sky is not None:
+            warnings += stored.displaced(file, model.sky.directions)
         sets, sweeps = [], []
         for name in names:
             ms = MeasurementSet(

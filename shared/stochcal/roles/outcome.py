@@ -40,9 +40,9 @@ def output_lines(product: Product, column: str, counts: Mapping[str, float]) -> 
         round(counts.get(name, 0)) for name in ("written", "unsubtracted", "uncorrected")
     )
     line = f"Output: {written:,} values in {column}"
-    if product == "model":
+    if product == "model" and left:
         line += f"; {left:,} had no solution for some direction, or no UVW, and lack its model"
-    elif product != "corrected-data":
+    elif product.endswith("residual"):
         line += f"; {left:,} had no solution for some direction, which is left in them"
     if not product.startswith("corrected"):
         return [f"{line}."]

@@ -25,12 +25,15 @@ from stochcal.ms.dataset import MeasurementSet
 from stochcal.ms.locks import CASACORE
 from stochcal.ms.tables import open_main
 from stochcal.roles.store import Store
+from stochcal.sky.directions import unit_vectors
 from stochcal.sky.load import load_sky
+from stochcal.sky.model import Direction
 from stochcal.solutions.convert import convert, detect_format
 from stochcal.solutions.grid import find_cells
 from stochcal.solutions.h5read import SolutionFile
 
 _GROUPING = ("clusters", "facets", "auto_directions")
+_SAME_DEG = 1.0  # Tools differ in where they put a patch's centre.
 
 log = logging.getLogger(__name__)
 
@@ -93,7 +96,7 @@ def inherit(settings: ApplySettings, file: SolutionFile, paths: Sequence[str]) -
     before = configfile.combine(
         Settings, {name: value for name, value in parsed.items() if name in Settings.model_fields}
     )
-    same_data = set(paths) <= set(json.loads(file.provenance.get("inputs", "[]")))
+    same_data = all(json.dumps(path) in file.provenance.get("inputs", "") for path in paths)
     names = [
         n for n in _heritage(settings, before, same_data) if n not in settings.model_fields_set
     ]
@@ -129,7 +132,8 @@ def _heritage(settings: ApplySettings, before: Settings, same_data: bool) -> lis
         names += ["sky", "model_column"] if same_sky else []
         if not given.intersection(_GROUPING):
             # Another model would be clustered differently, under the same names.
-            names += ["clusters", "facets", "merge", "direction", *["auto_directions"] * same_sky]
+            names += ["clusters", "facets", "merge", *["auto_directions"] * same_sky]
+            names += [] if given & {"model_column", "merge"} else ["direction"]
         if not given & {"keep", "subtract", "direction", "merge", "model_column", *_GROUPING}:
             names += ["keep", "subtract"]
     predicting = isinstance(settings, PredictSettings)
@@ -143,6 +147,20 @@ def names_in(file: SolutionFile, names: Sequence[str]) -> list[str]:
     found = [name if name in known else groups.get(name, name) for name in names]
     file.direction_indices(found)
     return found
+
+
+def displaced(file: SolutionFile, directions: Sequence[Direction]) -> list[str]:
+    """Warn of directions that share a name with one in the file, but not a place in the sky."""
+    solved, warnings = dict(zip(file.axes.directions, file.axes.radec, strict=True)), []
+    for one in () if file.direction_independent else directions:
+        if one.name in solved and solved[one.name].any():  # Some tools write zeros for unknown.
+            ends = unit_vectors(np.array([solved[one.name], (one.ra, one.dec)]))
+            if (degrees := np.degrees(np.arccos(np.clip(ends[0] @ ends[1], -1, 1)))) > _SAME_DEG:
+                warnings.append(
+                    f"{one.name} lies {degrees:.1f}° from where {file.path} has it. Check that "
+                    "this is the sky model that was solved."
+                )
+    return warnings
 
 
 def check_fit(file: SolutionFile, ms: Store, needs_all_four: bool) -> list[str]:
