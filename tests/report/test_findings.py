@@ -42,12 +42,13 @@ def test_maps_hold_the_gains_relative_to_a_good_station(tmp_path):
     shape = (4, 3, 5, 2, 2, 2)
     jones = (random.normal(size=shape) + 1j * random.normal(size=shape)).astype(np.complex64)
     jones[1, 0, 0] = np.nan
+    jones[:, :, 1, 0, 1, 1] *= 1e-3
     gains = reduced(tmp_path, jones, "full")
-    assert gains.reference == 1 and gains.interval != 1 and gains.band != 0
+    assert gains.reference > 1 and gains.interval != 1 and gains.band != 0
     for name, (row, column) in {"XX": (0, 0), "XY": (0, 1), "YX": (1, 0), "YY": (1, 1)}.items():
         maps, at = gains.maps, (1, list(gains.elements).index(name))
         values = jones[:, :, :, 1, row, column]
-        phase = np.angle(values / jones[:, :, 1:2, 1, column, column])
+        phase = np.angle(values / jones[:, :, gains.reference, None, 1, column, column])
         for found, expected in (
             (maps.amplitude_time, np.nanmean(np.abs(values), axis=1)),
             (maps.amplitude_freq, np.nanmean(np.abs(values), axis=0)),

@@ -79,12 +79,23 @@ def _starts(columns: Int) -> Int:
     return np.flatnonzero(np.diff(columns, prepend=-1))
 
 
-def _census(file: SolutionFile, times: Int, freqs: Int, order: Int) -> tuple[Failures, F64]:
-    """The failures, and each station's mean amplitude."""
+def _reference(bad: F64, diagonal: F64) -> int:
+    """The first station with the fewest failures and no weak diagonal, whose phase would be noise.
+
+    `bad` is (station,), and `diagonal` (station, direction) sums the weaker diagonal element.
+    """
+    best = np.flatnonzero(bad == bad.min())
+    relative = share(diagonal[best], diagonal[best].mean(axis=0))
+    weakest = np.nan_to_num(relative, nan=1).min(axis=1)
+    return int(best[np.argmax(weakest >= 0.9 * np.median(weakest))])
+
+
+def _census(file: SolutionFile, times: Int, freqs: Int, order: Int) -> tuple[Failures, F64, int]:
+    """The failures, each station's mean amplitude, and the station to measure phases from."""
     intervals, bands, stations, directions = file.axes.shape[:4]
     by_time, by_freq = np.zeros((times[-1] + 1, stations)), np.zeros((bands, stations))
     by_station, interval = np.zeros((stations, directions)), np.zeros(intervals)
-    amplitude = np.zeros(stations)
+    amplitude, diagonal = np.zeros(stations), np.zeros((stations, directions))
     for index, column in enumerate(times):
         block = file.block(index)
         bad = np.isnan(block[..., 0, 0])
@@ -94,6 +105,7 @@ def _census(file: SolutionFile, times: Int, freqs: Int, order: Int) -> tuple[Fai
         interval[index] = bad.mean()
         power = np.square(np.abs(block), dtype=np.float64).sum(axis=(3, 4))
         amplitude += np.nansum(np.sqrt(power / 2), axis=(0, 2))
+        diagonal += np.nansum(np.abs(block.diagonal(0, 3, 4)).min(axis=3), axis=0, dtype=np.float64)
     by_freq /= intervals
     failures = Failures(
         by_time=by_time.T / np.bincount(times),
@@ -102,7 +114,8 @@ def _census(file: SolutionFile, times: Int, freqs: Int, order: Int) -> tuple[Fai
         interval=interval,
         band=by_freq.mean(axis=1),
     )
-    return failures, share(amplitude, (intervals * bands - by_station).sum(axis=1))
+    amplitude = share(amplitude, (intervals * bands - by_station).sum(axis=1))
+    return failures, amplitude, _reference(by_station.sum(axis=1), diagonal)
 
 
 def _steps(one: C64, two: C64, reference: int) -> F64:
@@ -125,9 +138,8 @@ def reduce_gains(file: SolutionFile, names: Sequence[str], most: int) -> Gains:
     width = min(_COLUMNS, max(16, _CELLS // rows))
     times, freqs = columns_of(intervals, width), columns_of(bands, width)
     order, starts = np.argsort(axes.freq_hz, kind="stable"), _starts(freqs)
-    failures, amplitude = _census(file, times, freqs, order)
+    failures, amplitude, reference = _census(file, times, freqs, order)
     shown = chosen if names else np.flatnonzero(failures.station.min(axis=0) < 1)[:most]
-    reference = int(failures.station.mean(axis=1).argmin())
     band, interval = _best(failures.band[order]), _best(failures.interval)
 
     shape = (stations, len(shown), len(elements))
