@@ -25,11 +25,12 @@ def calibrate(
 
     The same command resumes a run that was interrupted.
     """
-    from stochcal.roles.embedded import embedded_job, sky_of
+    from stochcal.roles.embedded import embedded_job
+    from stochcal.roles.given import selected_columns, sky_of
     from stochcal.roles.outcome import calibration_lines
     from stochcal_cli.progress import show_progress
 
-    sky = sky_of(settings)
+    sky, settings = sky_of(settings), selected_columns(settings)
     with show_progress() as on_progress:
         if settings.transport == "grpc" and not dry_run:
             from stochcal_cli.loopback import calibrate_over_grpc
