@@ -186,6 +186,8 @@ def test_three_hundred_centres_wait_at_once(services):
         for name in names
     ]
     centres[0].scale = 301
-    assert means([centre.join() for centre in centres], 0) == [2] * 300
-    for centre in centres:
-        centre.link.leave()
+    try:
+        assert means([centre.join() for centre in centres], 0) == [2] * 300
+    finally:
+        for centre in centres:
+            centre.link.leave()

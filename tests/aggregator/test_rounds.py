@@ -55,6 +55,12 @@ def test_without_a_deadline_timing_changes_no_bit():
         aggregator = Aggregator({"f": [*spans, "failed"]})
 
         def one(name):
+            try:
+                return steps(name)
+            finally:
+                aggregator.link("f", name).leave()
+
+        def steps(name):
             rng, span = random.Random(f"{seed}{name}"), spans[name]
             noise = np.random.default_rng(span[0])
             time.sleep(0.01 * rng.random())
@@ -66,7 +72,6 @@ def test_without_a_deadline_timing_changes_no_bit():
                 z = centre.truth + 0.1 * noise.normal(size=centre.truth.shape)
                 average = centre.exchange(*divmod(step, 2), z=z)
                 found.append(average and (average.centres, average.z.tobytes()))
-            centre.link.leave()
             return found
 
         calls = [lambda name=name: one(name) for name in spans]

@@ -10,6 +10,7 @@ from grpc_health.v1 import health_pb2 as wire
 
 from stochcal import errors
 from stochcal.rpc import channel, runner
+from stochcal.rpc.certs import Authority
 from stochcal.rpc.client import Connection
 from stochcal.rpc.errors import MessageError, RefusedError
 from stochcal.rpc.guard import Service, caller
@@ -164,6 +165,19 @@ def test_rotation_spares_a_call_in_progress_and_closing_ends_it(bench):
         connection.close()
         with pytest.raises(errors.CancelledError):
             slow.result()
+
+
+def test_two_authorities_can_overlap(bench, tmp_path):
+    address = bench.serve()
+    old, new = bench.services.authority, Authority.create(tmp_path / "new")
+    both = b"".join((one.folder / "ca.crt").read_bytes() for one in (old, new))
+    (new.folder / "ca.crt").write_bytes(both)
+    moved = Authority(new.folder).issue(Identity("fusion", "north"), tmp_path / "moved")
+    with pytest.raises(errors.UnavailableError):
+        check(bench.connect(address, Credentials(moved)))
+    (bench.services.certs("agent", "north") / "ca.crt").write_bytes(both)
+    assert check(bench.connect(address, Credentials(moved))) == 1
+    assert check(bench.connect(address)) == 1
 
 
 def test_a_long_call_outlasts_many_pings(bench, monkeypatch):

@@ -123,12 +123,12 @@ class Aggregator:
             self._state(federation, centre)
             rounds = state.rounds
             known = rounds.centres.get(centre)
-            if known and centre not in rounds.left and _equal(known.description, description):
+            if known and centre not in rounds.left and checks.equal(known.description, description):
                 known.heard = time.monotonic()
                 return
             joining = Centre(description, Frame(description), description.intervals[:, 0].copy())
             others = {name: c for name, c in rounds.centres.items() if name != centre}
-            refusal, shares_time = _compare(joining, others)
+            refusal, shares_time = checks.compare(joining, others)
             # A centre that resumes behind finished ones still has a use for their rounds.
             rerun = known and (known.finished() or not any(c.finished() for c in others.values()))
             if (refusal or rerun or not shares_time) and self._over(rounds, others):
@@ -246,33 +246,6 @@ class Aggregator:
             return False
         long_ago = time.monotonic() - self._idle_seconds
         return all(name in rounds.left or c.heard < long_ago for name, c in others.items())
-
-
-def _compare(joining: Centre, others: Mapping[str, Centre]) -> tuple[str | None, bool]:
-    """Any difference from the others, and whether an interval is shared. Adopts their starts."""
-    ours, shares_time = joining.description, False
-    previous = None
-    for name, other in sorted(others.items()):
-        theirs = other.description
-        if previous and _equal(previous, theirs):
-            continue
-        previous = theirs
-        found = checks.differences(ours, theirs)
-        if grid := checks.grid_difference(ours.intervals, theirs.intervals):
-            found.append(grid)
-        if found:
-            return f"compared with centre {name!r}, {'; '.join(found)}", shares_time
-        rows = checks.find_intervals(theirs.intervals, ours.intervals[:, 0])
-        joining.starts[rows >= 0] = other.starts[rows[rows >= 0]]
-        shares_time |= bool((rows >= 0).any())
-    return None, shares_time
-
-
-def _equal(a: Description, b: Description) -> bool:
-    return all(
-        np.array_equal(value, b.intervals) if key == "intervals" else value == getattr(b, key)
-        for key, value in vars(a).items()
-    )
 
 
 @dataclass(frozen=True)

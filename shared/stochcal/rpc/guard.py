@@ -1,7 +1,7 @@
 """What surrounds every method of a service: authorisation, decoding, errors and metrics.
 
-A servicer only decodes, calls its role, and lets errors of `stochcal.errors` rise. Methods take one
-request, and return one response or a stream.
+A servicer only decodes, calls its role, and lets errors of `stochcal.errors` rise; it never calls
+`context.abort`. Methods take one request, and return one response or a stream.
 """
 
 import functools
