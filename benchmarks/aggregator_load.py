@@ -99,7 +99,9 @@ def main() -> None:
     options = parser.parse_args()
     rng = np.random.default_rng(0)
     shape = (options.directions, BASIS.terms, options.stations, 2, 2)
-    truth = np.eye(2) + 0.2 * (rng.normal(size=shape) + 1j * rng.normal(size=shape))
+    truth = np.asarray(
+        np.eye(2) + 0.2 * (rng.normal(size=shape) + 1j * rng.normal(size=shape)), complex
+    )
     starts = START + SECONDS * np.arange(options.rounds)
     description = Description(
         stations=tuple(f"station{index}" for index in range(options.stations)),

@@ -68,7 +68,7 @@ class Outcome:
                 averages = federate(estimates, frame.ambiguity, frame.weighted)
                 self._averages = dict(zip(self._estimates, averages, strict=True))
         own, z = self._estimates[centre], self._averages[centre]
-        abstains = ~own.weight.any((1, 2))
+        abstains = ~np.asarray(own.weight.any((1, 2)))
         if abstains.any():
             # A zero weight says nothing of the gauge, so there the estimate alone decides it.
             even = Estimate(own.basis, own.z, own.weight + np.eye(own.basis.terms))
