@@ -122,7 +122,7 @@ def gain_maps(gains: Gains) -> Iterator[Html]:
     yield _caption(
         f"{averaged}Phases are relative to {axes.stations[gains.reference]}: against time in band "
         f"{gains.band}{f' ({freq_hz / 1e6:.3f} MHz)' if freq_hz else ''}, and against frequency in "
-        f"interval {gains.interval}. Grey has no good solution."
+        f"interval {gains.interval}. Grey has no good solution, or no good reference."
         + " An unpolarised model fixes full gains only up to a unitary matrix that all stations "
         "share, which mixes the elements." * (axes.gains == "full")
     )
