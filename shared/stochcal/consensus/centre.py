@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stochcal.arrays import C128, F64
+from stochcal.arrays import C128, F64, Bool
 from stochcal.consensus.basis import combine, invert
 
 
@@ -18,17 +18,20 @@ class Consensus:
 
     def update(self, moment: C128, normal: F64) -> None:
         """The Z step, from the agents' sums Σ Bᵀ(Y + ρJ) and Σ ρ BᵀB."""
-        known = self.average.any((1, 3, 4), keepdims=True)
+        known = solved_stations(self.average)
         # A station that the average lacks is drawn to where it is, rather than to zero.
         target = np.where(known | ~known.any(2, keepdims=True), self.average, self.z)
         source = moment + combine(self.pull, target) - self.multiplier
         self.z = combine(invert(normal + self.pull), source)
 
-    def receive(self, average: C128) -> None:
-        """Take a new Z̄, and step X."""
-        self.average = average
-        known = average.any((1, 3, 4), keepdims=True)
-        self.multiplier += combine(self.pull, self.z - average) * known
+    def step_multiplier(self) -> None:
+        """X += α (Z − Z̄), after a new Z̄."""
+        self.multiplier += combine(self.pull, self.z - self.average) * solved_stations(self.average)
+
+
+def solved_stations(z: C128) -> Bool:
+    """Where Z is not all zero, shaped (direction, 1, station, 1, 1)."""
+    return np.asarray(z.any((1, 3, 4), keepdims=True))
 
 
 def rms(difference: C128, normal: F64) -> F64:

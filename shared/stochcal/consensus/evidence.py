@@ -50,7 +50,7 @@ class Patterns:
             len(self.sizes) - 1, directions, -1
         )
         whole = (d * h).reshape(len(d), directions, -1).sum((0, 2))
-        return np.maximum(np.vstack([each.sum(2), whole - each.sum((0, 2))]), 0)
+        return np.asarray(np.maximum(np.vstack([each.sum(2), whole - each.sum((0, 2))]), 0))
 
     def keep(self, departure: C128, fractions: F64) -> C128:
         """The departure with each pattern and the rest scaled by (pattern + 1, direction)."""
@@ -71,18 +71,6 @@ def _flat(values: C128) -> F64:
 def fractions(power: F64, noise: F64) -> F64:
     """How much of each pattern to keep."""
     return np.asarray(np.clip(1 - _CAUTION * noise / np.where(power > 0, power, 1e-300), 0, 1))
-
-
-def common_gain(jones: C128, model: C128, curvature: F64) -> F64:
-    """The factor on `model` that all stations of a band share, as (band, direction, 1, 1, 1).
-
-    A subband's filter shapes every station's gain alike, and no polynomial across subbands can
-    follow it. As one number among hundreds, it is known far better than the gains are.
-    """
-    along = ((model.conj() * jones).real.sum((3, 4)) * curvature).sum(2)
-    power = ((model.conj() * model).real.sum((3, 4)) * curvature).sum(2)
-    factor = np.where(power > 0, along / np.where(power > 0, power, 1), 1)
-    return np.asarray(factor[:, :, None, None, None])
 
 
 def mean_over_bands(jones: C128, curvature: F64) -> C128:

@@ -103,7 +103,7 @@ def continuous(jones: C128, previous: C128, ambiguity: Int) -> C128:
     Both arrays are (band, direction, station, 2, 2) in frequency order, NaN where unsolved.
     A band follows its own `previous` solution, or without one its neighbour in frequency.
     """
-    good: Bool = np.isfinite(jones).all((-1, -2), keepdims=True)
+    good: Bool = np.asarray(np.isfinite(jones).all((-1, -2), keepdims=True))
     known = np.where(good, jones, 0)
     in_time = overlap(known, np.nan_to_num(previous))
     followed = in_time.any((-1, -2), keepdims=True)

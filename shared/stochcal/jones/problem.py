@@ -1,17 +1,22 @@
 """The bands of one window as a least-squares problem, worked on by a pool of threads."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from stochcal.arrays import C128, F32, F64, LANES, Bool, Int
-from stochcal.jones import gains, solve, student, sums
+from stochcal.jones import gains, noise, solve, student, sums
 from stochcal.jones.layout import Batch, Layout
 from stochcal.optimize import lbfgs
 from stochcal.resources import Pool
 
-_DRAWN = 1024  # residuals drawn from each band and correlation for its noise scale
-_ENOUGH = 128  # of them for a correlation to have a scale of its own
-_MEDIAN_SQUARE = 0.454936  # of a standard normal
-_ROUNDING = 1e-12  # the least variance, relative to the data's power
+
+class Solved(NamedTuple):
+    """What a solve reports."""
+
+    curvature: F64  # (band, direction, station) the mean diagonal of the Gauss-Newton blocks
+    cost: F64  # (band,) at the end, up to a constant that changes with the sums
+    decrease: F64  # (band,)
 
 
 def planes_of(jones: C128) -> F32:
@@ -39,51 +44,34 @@ class Problem:
         for array in self.sums:
             array[:bands] = 0
 
-    def noise_variance(self, batch: Batch, edges: Int, jones: C128) -> F64:
-        """σ² (band, 4) of the weighted residuals from their median; NaN for a band without data.
+    def measure(self, batch: Batch, edges: Int, jones: C128) -> noise.Noise:
+        """The noise in a mini-batch; `edges` (band + 1,) are the bands' channels in it."""
+        return noise.estimate(batch, self.terms, planes_of(jones), self.layout.stations, edges)
 
-        Few values may be drawn, so a median is robust enough and far cheaper than a pass.
-        """
-        squares = np.full((len(jones), 4, _DRAWN), np.inf, np.float32)
-        counts, level = np.zeros((len(jones), 4), np.int64), np.zeros(len(jones))
-        planes, stations = planes_of(jones), self.layout.stations
-        student.sample_residuals(batch, self.terms, planes, stations, edges, squares, counts, level)
-        drawn = counts.sum(1)
-        squares.sort()
-        each = np.take_along_axis(squares, counts[..., None] // 2, 2)[..., 0].astype(float)
-        together = np.where(counts > 0, each, 0).max(1)
-        scarce = np.flatnonzero(((counts > 0) & (counts < _ENOUGH)).any(1))
-        pooled = np.sort(squares[scarce].reshape(len(scarce), 4 * _DRAWN))
-        together[scarce] = pooled[np.arange(len(scarce)), drawn[scarce] // 2]
-        each = np.where(counts >= _ENOUGH, each, together[:, None])
-        floor = np.maximum(1e-2 * together, _ROUNDING * level / np.maximum(drawn, 1))
-        variance = np.maximum(each, floor[:, None]) / _MEDIAN_SQUARE
-        return np.where((drawn[:, None] > 0) & (variance > 0), variance, np.nan)
-
-    def reduce(self, batch: Batch, edges: Int, jones: C128, precision: F64, factor: F64) -> None:
+    def reduce(
+        self, batch: Batch, edges: Int, jones: C128, precision: F64, trust: F64, factor: F64
+    ) -> None:
         """Add a mini-batch, with robust weights fixed at `jones`.
 
-        `edges` (band + 1,) are the bands' channels in the batch, `precision` (band, 4) is
-        1 / (ν σ²), and `factor` (band,) scales the curvature.
+        `precision` (band, 4) is 1 / (ν σ²), `trust` (band, station) scales it, and `factor`
+        (band,) scales the curvature.
         """
         planes, stations = planes_of(jones), self.layout.stations
         scales = np.column_stack([precision, factor]).astype(np.float32)
+        repeated = np.take(trust.astype(np.float32), np.arange(planes.shape[-1]), 1, mode="wrap")
 
         def share(first: int, last: int) -> None:
             student.reduce_batch(
-                batch, self.sums, self.terms, planes, stations, edges, scales, first, last
+                batch, self.sums, self.terms, planes, stations, edges, scales, repeated, first, last
             )
 
         self.pool.split(share, self.layout.stride, self.layout.vectors)
 
     def solve(
         self, jones: C128, centre: C128, rho: F64, steps: int, history: int, tolerance: float
-    ) -> tuple[F64, F64]:
-        """Lower cost + ρ/2 ‖J − centre‖² in place, with ρ (band, direction).
-
-        Returns the curvature (band, direction, station) and each band's fall in cost.
-        """
-        curvature, decrease = np.zeros(jones.shape[:3]), np.zeros(len(jones))
+    ) -> Solved:
+        """Lower cost + ρ/2 ‖J − centre‖² in place, with ρ (band, direction)."""
+        curvature, costs = np.zeros(jones.shape[:3]), np.zeros((len(jones), 2))
         size = self.directions * self.layout.stations * gains.SIZES[self.kind]
         block = 4 if self.kind == gains.FULL else 1
 
@@ -92,26 +80,40 @@ class Problem:
             blocks = np.zeros((size // block, block, block))
             solve.solve_bands(
                 *(self.sums, self.terms, self.kind, jones, centre, rho, steps, tolerance),
-                *(state, blocks, curvature, decrease, first, last),
+                *(state, blocks, curvature, costs, first, last),
             )
 
         self.pool.split(share, 0, len(jones))
-        return curvature, decrease
+        return Solved(curvature, costs[:, 0], costs[:, 1])
 
     def hessian_times(self, jones: C128, change: C128) -> C128:
         """The Hessian at `jones` applied to `change`, by a central difference of gradients."""
         size = np.sqrt((np.abs(change) ** 2).sum((1, 2, 3, 4), keepdims=True))
         scale = np.sqrt((np.abs(jones) ** 2).sum((1, 2, 3, 4), keepdims=True))
         length = np.where(size * scale > 0, 0.01 * scale / np.where(size > 0, size, 1), 1)
-        points = (jones + length * change, jones - length * change)
-        slopes = np.empty((2, *jones.shape), complex)
+        above, below = self._gradients(jones + length * change, jones - length * change)
+        return np.asarray((above - below) / (2 * length))
+
+    def common_gain(self, jones: C128) -> F64:
+        """The factor on all of a band's gains that lowers its cost most, (band, 1, 1, 1, 1).
+
+        The cost is a parabola in the factor squared, so its slopes at 1 and 2 give the minimum.
+        """
+        gradients = self._gradients(jones, np.sqrt(2) * jones)
+        one, two = ((jones.conj() * g).real.sum((1, 2, 3, 4), keepdims=True) for g in gradients)
+        rise = two / np.sqrt(2) - one
+        return np.asarray(np.sqrt(np.maximum(1 - one / np.where(rise > 0, rise, np.inf), 0)))
+
+    def _gradients(self, *points: C128) -> C128:
+        slopes = np.empty((len(points), *points[0].shape), complex)
+        ready = [np.ascontiguousarray(point) for point in points]
 
         def share(first: int, last: int) -> None:
-            for point, slope in zip(points, slopes, strict=True):
+            for point, slope in zip(ready, slopes, strict=True):
                 sums.gradients(self.sums, self.terms, point, slope, first, last)
 
-        self.pool.split(share, 0, len(jones))
-        return np.asarray((slopes[0] - slopes[1]) / (2 * length))
+        self.pool.split(share, 0, len(points[0]))
+        return slopes
 
     def scatter(self, jones: C128, patterns: F64, weight: F64) -> F64:
         """The variance of the baselines' gradients over their curvature, (pattern + 1, direction).
@@ -138,7 +140,9 @@ class Problem:
         stations = self.layout.stations
 
         def by_station(values: F32 | Bool) -> F64:
-            return np.bincount(p, values, stations) + np.bincount(q, values, stations)
+            return np.asarray(
+                np.bincount(p, values, stations) + np.bincount(q, values, stations), float
+            )
 
         visibilities = np.array([by_station(row) for row in count])
         return visibilities, np.array([by_station(row > 0) for row in count])

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stochcal.arrays import C128, F32, F64, LANES, Int
+from stochcal.arrays import C128, F32, LANES, Int
 from stochcal.compiled.jit import inline, kernel, part
 from stochcal.compiled.simd import (
     Complex,
@@ -20,9 +20,9 @@ from stochcal.compiled.simd import (
     imag,
     join,
     load,
+    load_from,
     mantissa,
     minimum,
-    norm,
     prefetch,
     real,
     splat,
@@ -158,12 +158,14 @@ def _reduce_vector(
     v: int,
     edges: Int,
     scales: F32,
+    trust: Real,
     tile: Tile,
     pairs: F32,
     slopes: F32,
 ) -> None:
-    precision, factor = scales[band], splat(scales[band, 4] / 8)
-    w0 = w1 = w2 = w3 = count = splat(0.0)
+    p0, p1 = trust * splat(scales[band, 0]), trust * splat(scales[band, 1])
+    p2, p3 = trust * splat(scales[band, 2]), trust * splat(scales[band, 3])
+    w0 = w1 = w2 = w3 = seen = splat(0.0)
     n, width, one, huge = 0, edges[band + 1] - edges[band], splat(1.0), splat(1e38)
     for s in range(len(batch.data)):
         for c in range(edges[band], edges[band + 1]):
@@ -171,21 +173,19 @@ def _reduce_vector(
             r = _residual(batch, s, v, c, pairs, tile, n)
             x0, x1 = load(batch.weights, (s, v, c, 0)), load(batch.weights, (s, v, c, 1))
             x2, x3 = load(batch.weights, (s, v, c, 2)), load(batch.weights, (s, v, c, 3))
-            count += minimum((x0 + x1 + x2 + x3) * huge, one)
-            u0 = _robust(r[0], x0 * splat(precision[0]), tile, n, 0)[0]
-            u1 = _robust(r[1], x1 * splat(precision[1]), tile, n, 1)[0]
-            u2 = _robust(r[2], x2 * splat(precision[2]), tile, n, 2)[0]
-            u3 = _robust(r[3], x3 * splat(precision[3]), tile, n, 3)[0]
+            seen += minimum((x0 + x1 + x2 + x3) * huge, one)
+            u0, u1 = _robust(r[0], x0 * p0, tile, n, 0)[0], _robust(r[1], x1 * p1, tile, n, 1)[0]
+            u2, u3 = _robust(r[2], x2 * p2, tile, n, 2)[0], _robust(r[3], x3 * p3, tile, n, 3)[0]
             w0, w1, w2, w3 = w0 + u0, w1 + u1, w2 + u2, w3 + u3
             store(tile.weight, (n,), (u0 + u1) + (u2 + u3))
             n += 1
             if n == _TILE or (s == len(batch.data) - 1 and c == edges[band + 1] - 1):
                 _add_slopes(tile, n, slopes)
-                _add_gram(tile, n, factor, sums.gram[band, v])
+                _add_gram(tile, n, splat(scales[band, 4] / 8), sums.gram[band, v])
                 n = 0
     for correlation, w in enumerate((w0, w1, w2, w3)):
         store(sums.weight, (band, v, correlation), load(sums.weight, (band, v, correlation)) + w)
-    store(sums.seen, (band, v), load(sums.seen, (band, v)) + count)
+    store(sums.seen, (band, v), load(sums.seen, (band, v)) + seen)
 
 
 @kernel
@@ -197,6 +197,7 @@ def reduce_batch(
     stations: int,
     edges: Int,
     scales: F32,
+    trust: F32,
     first: int,
     last: int,
 ) -> None:
@@ -204,7 +205,8 @@ def reduce_batch(
 
     `planes` (band, ...) are the gains at which the robust weights are fixed, and `edges`
     (band + 1,) the bands' channels in the batch. `scales` (band, 5) holds the precision of each
-    correlation, then a factor on the curvature.
+    correlation, then a factor on the curvature. A baseline's precision is also multiplied by the
+    lesser `trust` (band, place) of its stations, which repeat as in planes.
     """
     tile, pairs, slopes = _new_tile(len(terms)), new_matrices(len(terms)), new_matrices(len(terms))
     for v in range(first, last):
@@ -218,7 +220,8 @@ def reduce_batch(
                 else:
                     for t in range(len(terms)):
                         put(slopes, t, zeros())
-                _reduce_vector(batch, sums, band, v, edges, scales, tile, pairs, slopes)
+                least = minimum(load_from(trust, (band, p)), load_from(trust, (band, q)))
+                _reduce_vector(batch, sums, band, v, edges, scales, least, tile, pairs, slopes)
                 excess(sums, band, v, pairs, slopes, linear)
 
 
@@ -281,46 +284,3 @@ def cost_and_gradient(
     for lane in range(LANES):
         cost += np.log(np.float64(rest[0, lane]))
     return float(cost)
-
-
-@kernel
-def sample_residuals(
-    batch: Batch,
-    terms: Int,
-    planes: F32,
-    stations: int,
-    edges: Int,
-    squares: F32,
-    counts: Int,
-    level: F64,
-) -> None:
-    """Draw weighted squared residuals, spread over baselines and samples, for the noise scale.
-
-    Fills the start of `squares` (band, 4, room), says how far in `counts` (band, 4), and adds the
-    weighted power of the data that were drawn to `level` (band,).
-    """
-    tile, pairs, r = _new_tile(len(terms)), new_matrices(len(terms)), new_matrices(1)
-    skip, room = stride_of(stations), squares.shape[2] - 2 * LANES
-    vectors = batch.data.shape[1] - skip
-    for band in range(len(edges) - 1):
-        width = edges[band + 1] - edges[band]
-        items, fullest = vectors * width * len(batch.data), 0
-        for turn in range(items):
-            item = turn * 2654435761 % items  # a prime, so that every item comes once
-            v, sample = skip + item % vectors, item // vectors
-            s, c = sample // width, edges[band] + sample % width
-            p, q = ends_of(v, stations)
-            expand(planes[band], terms, p, q, pairs)
-            put(r, 0, _residual(batch, s, v, c, pairs, tile, 0))
-            for a in range(4):
-                power = norm(load(batch.data, (s, v, c, a))) * load(batch.weights, (s, v, c, a))
-                level[band] += total(power)
-                for lane in range(LANES):
-                    w, at = batch.weights[s, v, c, a, lane], counts[band, a]
-                    if w > 0:
-                        squares[band, a, at] = w * r[0, a, 0, lane] * r[0, a, 0, lane]
-                        squares[band, a, at + 1] = w * r[0, a, 1, lane] * r[0, a, 1, lane]
-                        counts[band, a] = at + 2
-                        fullest = max(fullest, at + 2)
-            if fullest > room:
-                break

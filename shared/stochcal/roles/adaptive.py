@@ -28,18 +28,17 @@ class AdaptiveScheme(Scheme):
         return fit(self.basis, self.freq_hz, own, self._weight)
 
     def assess(self, z: C128) -> Misfit:
-        """How far the bands' own solutions are from `z`."""
+        """How far the bands' own solutions are from `z`, in the directions where it is not zero."""
         if not self._fed.any():
             return super().assess(z)
-        own = self._own()
-        power = self._compare(own, self._smooth(z))[2]
-        return Misfit(power.sum(0), self._noise.sum(0), self._signal(own).sum(0))
+        power = self._approach(z, np.asarray(z.any((1, 2, 3, 4))))[2]
+        return Misfit(power.sum(0), self._noise.sum(0), self._signal(self._own()).sum(0))
 
     def conclude(self, verdict: Verdict) -> tuple[C128, dict[str, float]]:
         """The consensus gains, plus what is significant of the bands' departure from them."""
         jones, good = self._own(), self._fed
         if good.any():
-            jones, freedom = self._blend(jones, verdict)
+            jones, freedom = self._blend(verdict)
             noise = self._thermal * self._unknowns * (freedom + 0.01)
             good = good & (self._signal(jones) > _DETECTED * noise)[..., None]
             good &= np.isfinite(jones).all((3, 4))
@@ -49,16 +48,32 @@ class AdaptiveScheme(Scheme):
         }
         return np.where(good[..., None, None], jones, np.nan), counts
 
-    def _blend(self, own: C128, verdict: Verdict) -> tuple[C128, F64]:
+    def _approach(self, z: C128, smooth: Bool) -> tuple[C128, C128, F64]:
+        """`_compare` the bands' own solutions with BZ, having brought them as near as they go.
+
+        In the directions that are not `smooth`, the model is their mean over this window.
+        """
+
+        def compare() -> tuple[C128, C128, F64]:
+            own, model = self._own(), gains.nearest(self.kind, evaluate(self.matrix, z))
+            if not smooth.all():
+                chained = gauge.rotate(own, gauge.chain(own, self.ambiguity))
+                flat = gains.nearest(self.kind, evidence.mean_over_bands(chained, self._curvature))
+                model = np.where(smooth[:, None, None, None], model, flat)
+            return self._compare(own, model)
+
+        model, departure, power = compare()
+        if not (smooth & evidence.fractions(power, self._noise).any(0)).any() or len(z) == 1:
+            return model, departure, power
+        usable = (self._fed & smooth[:, None])[..., None, None]
+        self.surveyor.restart(np.where(usable, model, self._finite()))
+        return compare()
+
+    def _blend(self, verdict: Verdict) -> tuple[C128, F64]:
         """The gains, and the share (direction,) of a lone band's noise that is left in them."""
         curvature, patterns = self._curvature, self._patterns
         bands, terms = patterns.sizes.sum(), min(self.basis.terms, len(patterns.sizes) - 1)
-        model = self._smooth(verdict.best)
-        if not verdict.smooth.all():
-            chained = gauge.rotate(own, gauge.chain(own, self.ambiguity))
-            flat = gains.nearest(self.kind, evidence.mean_over_bands(chained, curvature))
-            model = np.where(verdict.smooth[:, None, None, None], model, flat)
-        model, departure, power = self._compare(own, model)
+        model, departure, power = self._approach(verdict.best, verdict.smooth)
         unconstrained = verdict.support == 0  # the user's ρ = 0
         kept = np.where(unconstrained, 1, evidence.fractions(power, self._noise))
         jones = model + patterns.keep(departure, kept)
@@ -93,38 +108,37 @@ class AdaptiveScheme(Scheme):
         factor = surveyor.factor[weight > 0].mean()
         stretch = (factor / surveyor.true_curvature) ** 2
         self._thermal = surveyor.gradient_variance / factor * stretch
-        finite = np.nan_to_num(surveyor.jones, posinf=0, neginf=0)
-        scatter = surveyor.problem.scatter(finite, self._patterns.matrix, weight) * stretch
+        self._power: F64 = (np.abs(self._own()) ** 2).sum((2, 3, 4))
+        scatter = surveyor.problem.scatter(self._finite(), self._patterns.matrix, weight) * stretch
         fitted = gains.SIZES[self.kind] / (8 if self.kind == gains.FULL else 4) * 2
         scatter /= np.maximum(1 - fitted / np.maximum(stations - 1, 1), 0.2)
         floor = self._thermal * self._patterns.sizes[:, None]
-        self._noise = np.maximum(scatter, floor) * self._unknowns
+        noise = np.maximum(scatter, floor) * self._unknowns
+        # The model is a product of gains, so in a faint band their errors multiply too.
+        faintness = noise.sum(0) / np.maximum(self._signal(self._own()).sum(0), 1e-300)
+        self._noise = noise * (1 + np.minimum(faintness, 1))
 
     def _own(self) -> C128:
         """The bands' own solutions, zero where they lack data."""
         return np.where(self._fed[..., None, None], self.surveyor.jones, 0)
 
-    def _smooth(self, z: C128) -> C128:
-        return gains.nearest(self.kind, evaluate(self.matrix, z))
+    def _finite(self) -> C128:
+        return np.nan_to_num(self.surveyor.jones, posinf=0, neginf=0)
 
     def _signal(self, jones: C128) -> F64:
-        """The model's power in cost units, (band, direction); each baseline has two ends."""
-        ratio = (np.abs(jones) ** 2).sum((3, 4)) / np.maximum(self._own_power(), 1e-300)[..., None]
-        return np.asarray((self._curvature * ratio).sum(2) * self._scale(jones) / 2)
-
-    def _own_power(self) -> F64:
-        return np.asarray((np.abs(self._own()) ** 2).sum((2, 3, 4)))
-
-    def _scale(self, jones: C128) -> F64:
-        # The curvature was found at the bands' own gains, and goes as the gains' power.
-        return np.asarray((np.abs(jones * self._fed[..., None, None]) ** 2).sum((2, 3, 4)))
+        """The power of the model that `jones` make, in cost units, (band, direction)."""
+        power = (np.abs(jones) ** 2).sum((3, 4)) * self._fed
+        # The curvature goes as the power of the gains it was found at; a baseline has two ends.
+        rescaled = power.sum(2) / np.where(self._power > 0, self._power, np.inf)
+        return np.asarray((self._curvature * power).sum(2) * rescaled / 2)
 
     def _compare(self, jones: C128, model: C128) -> tuple[C128, C128, F64]:
         """`model` scaled to `jones`, the departure of `jones` from it, and its patterns' power."""
         fed = self._fed[..., None, None]
         jones = gauge.align(jones * fed, model * self._curvature[..., None, None], self.ambiguity)
         if self.kind < gains.DIAGONAL_PHASE:
-            model = model * evidence.common_gain(jones, model, self._curvature)
+            # A subband's filter shapes all gains alike, and no polynomial across subbands follows it.
+            model = model * self.surveyor.problem.common_gain(model)
         departure = (jones - model) * fed
         pull = self.surveyor.problem.hessian_times(jones, departure)
         return model, departure, self._patterns.power(departure, pull)
@@ -133,9 +147,7 @@ class AdaptiveScheme(Scheme):
         return np.asarray(rho * self._weight)
 
     def _solve(self, step: Step, centre: C128, rho: F64) -> None:
-        surveyor = self.surveyor
-        if step.index == 0:
-            own = np.nan_to_num(surveyor.jones, posinf=0, neginf=0)
-            start = np.where((rho > 0)[..., None, None, None], centre, own)
+        if step.restart or step.index == 0:
+            start = np.where((rho > 0)[..., None, None, None], centre, self._finite())
             self.jones = np.ascontiguousarray(gains.nearest(self.kind, start))
-        surveyor.solve(self.jones, self.settings.lbfgs_steps, rho, centre)
+        self.surveyor.solve(self.jones, self.settings.lbfgs_steps, rho, centre)

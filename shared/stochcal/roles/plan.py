@@ -61,7 +61,7 @@ def chunks_at(directions: Sequence[Direction], fraction: float, slots: int) -> I
 
 def rounds_of(settings: Settings) -> int:
     """A, with its default."""
-    return settings.rounds or (4 if settings.scheme == "paper" else 2)
+    return settings.rounds or 4
 
 
 def averaging_of(settings: Settings) -> str:

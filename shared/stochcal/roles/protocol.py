@@ -101,7 +101,8 @@ class Step:
     index: int  # counts an interval's steps from 0
     z: C128
     rho: F64  # (direction,) times each band's curvature; absolute in the paper scheme
-    batch: int  # counts the steps of an epoch from 0
+    batch: int  # the mini-batch to read, in the paper scheme
+    restart: bool = False  # start again from J = BZ and Y = 0
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""The ADMM side of one window: its J and Y, under the paper's scheme."""
+"""The ADMM side of one window: its J and Y, and the paper's scheme for solving them."""
 
 from abc import ABC, abstractmethod
 
@@ -40,7 +40,9 @@ class Scheme(ABC):
         """Y += ρ (J − BZ), then solve for J."""
         target = evaluate(self.matrix, step.z)
         primal = self.primal(target)
-        if self._rho is not None:
+        if step.restart:
+            self._multiplier[...] = 0
+        elif self._rho is not None:
             self._multiplier += self._rho[..., None, None, None] * (self.jones - target)
         self._rho = self._penalty(step.rho)
         rho = self._rho[..., None, None, None]
@@ -81,7 +83,7 @@ class PaperScheme(Scheme):
 
     def conclude(self, verdict: Verdict) -> tuple[C128, dict[str, float]]:
         """Each band's own gains."""
-        finite = np.isfinite(self.jones).all((1, 2, 3, 4))[:, None, None]
+        finite = np.asarray(np.isfinite(self.jones).all((1, 2, 3, 4)))[:, None, None]
         counts = {"starved": (~self._seen).sum(), "diverged": (self._seen & ~finite).sum()}
         good = (self._seen & finite)[..., None, None]
         jones = np.where(good, gains.nearest(self.kind, self.jones), np.nan)
@@ -102,5 +104,5 @@ class PaperScheme(Scheme):
                     used = batch.weights[:, problem.layout.stride :, first:last].any((0, 2, 3))
                     self._seen[band][:, np.union1d(p[used], q[used])] = True
 
-            problem.pool.map(solve, np.flatnonzero(np.diff(edges)))
+            problem.pool.map(solve, np.flatnonzero(np.diff(edges)).tolist())
         self.surveyor.passes += 1

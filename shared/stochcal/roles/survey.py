@@ -10,14 +10,19 @@ import numpy as np
 from stochcal.arrays import C64, C128, F64, Bool, Int
 from stochcal.config import Settings
 from stochcal.jones import gains
-from stochcal.jones.problem import Problem
+from stochcal.jones.problem import Problem, Solved
 from stochcal.roles.feed import Feed
 from stochcal.roles.plan import rounds_of
 
 _MOST_PASSES = 30  # over the first mini-batch
 _SOLVE_STEPS = 10  # times --lbfgs-steps, for a solve to convergence
 _SETTLED = 0.5  # fall in cost for each parameter; noise alone is worth about 0.25
+_WIDE = 16.0  # times σ², while the gains are far off
+_FAR = 0.5  # fall in cost for each value, at the usual σ, beyond which they were
+_THOROUGH = 10  # times more steps for the cold start
 _STILL = 0.05  # squared move of the model over σ², below which robust weights stay right
+_AS_GOOD = 0.05  # difference in cost for each parameter that tells two solutions apart
+_ROUNDING = 1e-8  # of the cost
 _TOLERANCE = 2e-3  # promised fall in cost for each parameter at which LBFGS stops
 
 
@@ -43,12 +48,14 @@ class Surveyor:
         self.passes = 0  # mini-batches reduced
         self._anchor = self.jones  # the gains at which the oldest of the sums were made
         self._variance: F64 = np.full((shape[0], 4), np.nan)
+        self._cost: F64 = np.zeros(shape[0])
+        self._widening: F64 = np.ones(shape[0])
         self._first = 0
 
     def seed(self, seed: C64) -> None:
         """Start from the last good gains, NaN where unknown; with none, from all bands together."""
         self.passes, self._first = 0, 0
-        known = np.isfinite(seed).all((-1, -2))
+        known = np.asarray(np.isfinite(seed).all((-1, -2)))
         if known.any():
             self.jones = gains.nearest(self.problem.kind, _filled(seed, known))
         else:
@@ -60,70 +67,107 @@ class Surveyor:
         if self.feed.batches > 1:
             self._add_the_rest()
             for _ in range(rounds_of(self.settings) * self.settings.epochs - 1):
-                if not self.is_stale(self.jones):
+                if not self._has_moved():
                     break
-                self.refresh(self.jones)
-
-    def is_stale(self, jones: C128) -> bool:
-        """Whether the robust weights at `jones` would differ from those in the sums."""
-        moved = (self.curvature * (np.abs(jones - self._anchor) ** 2).sum((3, 4))).sum()
-        values = 2 * len(self.feed.model.products) * self.problem.sums.seen.sum(dtype=float)
-        return bool(moved > _STILL * values * 2 / (self.settings.nu + 1))
-
-    def refresh(self, jones: C128, follow: bool = True) -> None:
-        """One more epoch, with robust weights from `jones`, or following the solve from there."""
-        self._reduce_first(jones)
-        self._add_the_rest(None if follow else jones)
+                self._reduce_first(self.jones)
+                self._add_the_rest()
 
     def solve(
-        self, jones: C128, steps: int, rho: F64 | None = None, centre: C128 | None = None
-    ) -> F64:
-        """Minimise in place; returns each band's fall in cost."""
-        curvature, decrease = self.problem.solve(
+        self,
+        jones: C128,
+        steps: int,
+        rho: F64 | None = None,
+        centre: C128 | None = None,
+        precision: float = 1.0,
+    ) -> Solved:
+        """Minimise in place, with or without a penalty ρ (band, direction) about `centre`."""
+        return self.problem.solve(
             jones,
             jones if centre is None else centre,
             np.zeros(jones.shape[:2]) if rho is None else rho,
-            *(steps, self.settings.lbfgs_history, _TOLERANCE * self.parameters),
+            *(steps, self.settings.lbfgs_history, _TOLERANCE / precision * self.parameters),
         )
+
+    def restart(self, start: C128) -> None:
+        """Solve again from `start`, and move to the result in the bands where it is as good.
+
+        Directions that a narrow band can hardly tell apart leave long valleys in the cost. This
+        finds the point in them that is near a consensus.
+        """
+        jones = np.array(start, order="C")
+        solved = self.solve(jones, _SOLVE_STEPS * self.settings.lbfgs_steps)
+        margin = _AS_GOOD * self.parameters + _ROUNDING * np.abs(self._cost)
+        taken = solved.cost < self._cost + margin
+        self.jones[taken] = jones[taken]
+
+    def _converge(self, jones: C128) -> F64:
+        solved = self.solve(jones, _SOLVE_STEPS * self.settings.lbfgs_steps)
         if jones is self.jones:
-            self.curvature = curvature
-        return decrease
+            self.curvature, self._cost = solved.curvature, solved.cost
+        return solved.decrease
+
+    def _has_moved(self) -> bool:
+        """Whether the robust weights would now differ from those in the oldest of the sums."""
+        moved = (self.curvature * (np.abs(self.jones - self._anchor) ** 2).sum((3, 4))).sum((1, 2))
+        return bool((moved > _STILL * self._values() * 2 / (self.settings.nu + 1)).any())
+
+    def _values(self) -> F64:
+        """The real values in each band's sums, (band,)."""
+        visibilities = self.problem.sums.seen.sum((1, 2), dtype=float)
+        return np.asarray(2 * len(self.feed.model.products) * visibilities)
 
     def _cold_start(self) -> C128:
         jones = np.zeros_like(self.jones[:1])
         self._find_data(jones)
         jones += self.problem.amplitude() * np.eye(2)
         jones = gains.nearest(self.problem.kind, jones)
-        self._settle(jones)
+        self._settle(jones, finish=False)
+        # All bands together tell close directions apart best, but only at the end of a long valley.
+        self._aim(np.zeros(1, bool))
+        self._reduce_first(jones)
+        self.solve(
+            jones, _THOROUGH * _SOLVE_STEPS * self.settings.lbfgs_steps, precision=_THOROUGH**2
+        )
         return jones
 
     def _find_data(self, jones: C128) -> None:
-        """Reduce the first mini-batch that has any data."""
-        self.factor[:] = 1 if not jones.any() else self._newton(0.15)
+        """Reduce the first mini-batch that has any data, as for gains that are far off."""
+        self._aim(np.ones(len(jones), bool))
         self._reduce_first(jones)
         while np.isnan(self._variance[: len(jones)]).all() and self._first + 1 < self.feed.batches:
             self._first += 1
             self._reduce_first(jones)
 
-    def _newton(self, margin: float) -> float:
-        """The factor that turns fixed-weight steps into nearly Newton ones, where that is stable."""
+    def _aim(self, far: Bool) -> None:
+        """Set the noise scale and the step length for bands that are far off, or not.
+
+        Far off, the residual is misfit and not noise. A wide scale then gives nearly a least-squares
+        step; a tight one would take the slowest part of the misfit for outliers, and keep it.
+        Near the end, less curvature makes nearly a Newton step, given the data to keep it stable.
+        """
         slots = len(self.feed.slots) // self.feed.batches
         samples = slots * self.settings.band_channels * self.problem.layout.stations
-        return (
-            min(1.0, self.true_curvature + margin)
-            if samples > 32 * len(self.problem.terms)
-            else 1.0
+        newton = (
+            min(1.0, self.true_curvature + 0.05) if samples > 32 * len(self.problem.terms) else 1
         )
+        self.factor[: len(far)] = np.where(far, 1, newton)
+        self._widening[: len(far)] = np.where(far, _WIDE, 1)
 
-    def _settle(self, jones: C128) -> None:
+    def _settle(self, jones: C128, finish: bool = True) -> None:
+        """Solve the first mini-batch; without `finish`, only until it is no longer far off."""
         self._find_data(jones)
+        far, near_passes = np.ones(len(jones), bool), 0
         for _ in range(_MOST_PASSES):
-            decrease = self.solve(jones, _SOLVE_STEPS * self.settings.lbfgs_steps)
-            if decrease.max() < _SETTLED * self.parameters:
+            decrease = self._converge(jones)
+            # Residuals far from Gaussian let the cost creep on for ever, to no purpose.
+            enough = _SETTLED * self.parameters * 1.5 ** max(0, near_passes - 4)
+            if not far.any() and decrease.max() < enough:
                 break
-            # While the misfit exceeds the noise, fixed-weight steps are the right length.
-            values = 8 * self.problem.sums.seen[: len(jones)].sum((1, 2))
-            self.factor[: len(jones)] = np.where(decrease > 0.3 * values, 1, self._newton(0.05))
+            far &= decrease * _WIDE > _FAR * self._values()[: len(jones)]
+            if not (finish or far.any()):
+                break
+            near_passes += not far.any()
+            self._aim(far)
             self._reduce_first(jones)
         self._anchor = jones.copy()
 
@@ -133,23 +177,24 @@ class Surveyor:
         self._anchor = jones.copy()
         self._reduce(self._first, jones)
 
-    def _add_the_rest(self, fixed: C128 | None = None) -> None:
+    def _add_the_rest(self) -> None:
         for batch in range(self._first + 1, self.feed.batches):
-            self._reduce(batch, self.jones if fixed is None else fixed)
-            if fixed is None and batch + 1 < self.feed.batches:
+            self._reduce(batch, self.jones)
+            if batch + 1 < self.feed.batches:
                 self.solve(self.jones, self.settings.lbfgs_steps)
-        self.solve(self.jones, _SOLVE_STEPS * self.settings.lbfgs_steps)
+        self._converge(self.jones)
 
     def _reduce(self, batch: int, jones: C128) -> None:
         """Add a mini-batch to the sums. Gains for one band stand for all the bands together."""
         variance, factor = self._variance[: len(jones)], self.factor[: len(jones)]
         for packed, band_edges in self.feed.read(batch):
             edges: Int = band_edges if len(jones) > 1 else band_edges[[0, -1]]
-            if np.isnan(variance[np.diff(edges) > 0]).any():
-                found = self.problem.noise_variance(packed, edges, jones)
-                variance[:] = np.where(np.isnan(variance), found, variance)
-            precision = np.nan_to_num(1 / (self.settings.nu * variance))
-            self.problem.reduce(packed, edges, jones, precision, factor)
+            noise = self.problem.measure(packed, edges, jones)
+            variance[:] = np.where(np.isnan(variance), noise.variance, variance)
+            precision = np.nan_to_num(
+                1 / (self.settings.nu * variance * self._widening[: len(jones), None])
+            )
+            self.problem.reduce(packed, edges, jones, precision, noise.trust, factor)
         self.passes += 1
 
     def fed(self) -> Bool:
@@ -161,12 +206,12 @@ class Surveyor:
         values = 2 * len(self.feed.model.products) * visibilities
         unknowns = self.problem.directions * gains.SIZES[self.problem.kind]
         enough = (baselines >= 2) & (values >= 2 * unknowns)
-        finite = np.isfinite(self.jones).all((1, 2, 3, 4))
+        finite = np.asarray(np.isfinite(self.jones).all((1, 2, 3, 4)))
         return np.asarray(enough[:, None] & (self.curvature > 0) & finite[:, None, None])
 
 
 def _filled(seed: C64, known: Bool) -> C128:
-    """Gaps filled from the nearest band that knows the gain, else by an identity of typical size."""
+    """Gaps filled from the nearest band that has the gain, else by a scaled identity."""
     if known.all():
         return seed.astype(complex)
     index = np.arange(len(seed))[:, None, None]
@@ -175,4 +220,4 @@ def _filled(seed: C64, known: Bool) -> C128:
     nearest = np.clip(np.where(index - below <= above - index, below, above), 0, len(seed) - 1)
     filled = np.take_along_axis(seed, nearest[..., None, None], 0).astype(complex)
     size = np.sqrt(np.median((np.abs(seed[known].astype(complex)) ** 2).sum((-1, -2))) / 2)
-    return np.where(known.any(0)[..., None, None], filled, size * np.eye(2))
+    return np.where(np.asarray(known.any(0))[..., None, None], filled, size * np.eye(2))
