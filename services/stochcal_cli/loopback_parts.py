@@ -43,9 +43,9 @@ def align(stores: Mapping[str, Store], intervals: int) -> dict[str, Summary]:
             ledger = Ledger(checkpoints, (checkpoints.manifest() or {}).get("identity", {}), False)
             if not ledger.finished:
                 ledgers.append(ledger)
-                alone = [entry.unfederated for entry in ledger.entries(intervals)]
-                # The last interval may have lost its average only because the run was stopping.
-                common = min(common, len(alone) - any(alone[-1:]))
+                # The last intervals may have lost their average only because the run was stopping.
+                entries = enumerate(ledger.entries(intervals), 1)
+                common = min(common, max((n for n, e in entries if not e.unfederated), default=0))
         if len(ledgers) == len(stores) > 1:
             for ledger in ledgers:
                 ledger.rewind(common, intervals)

@@ -113,7 +113,7 @@ class Client:
         request = wire.SubmitRequest(
             id=new_id() if id is None else id,
             measurement_sets=_names(measurement_sets),
-            federation=federation,
+            federation=federation or "",
             min_agents=min_agents,
         )
         return self._submit(request, settings, job_settings.PATH_FIELDS)

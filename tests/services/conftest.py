@@ -17,7 +17,7 @@ def pristine(tmp_path_factory):
 def reference(pristine):
     """After an undisturbed embedded run, which also leaves the kernels compiled."""
     data = pristine.copy(pristine.folder.with_name("reference"))
-    data.embedded()
+    assert not data.embedded().warnings
     assert data.score() < -25
     return data
 
@@ -26,7 +26,7 @@ def reference(pristine):
 def federated(pristine):
     """The same with two centres."""
     data = pristine.copy(pristine.folder.with_name("federated"))
-    assert not data.embedded(centres=2).unfederated
+    assert not data.embedded(centres=2).warnings
     return data
 
 

@@ -62,26 +62,27 @@ def test_a_site_that_starts_after_the_other_has_finished(net, data, reference):
     assert data.score() < reference.score() + 3
 
 
-def test_centres_go_on_without_the_aggregator_and_rejoin(net, data, reference):
+def test_centres_go_on_without_the_aggregator_and_rejoin(net, root, reference):
     """It is absent at the start, comes, and is killed."""
+    data = Data.make(root / "rejoin", slots=60)
     north, south, before = net.north, net.south, missed(net.north)
     joins = [len(site.fusion.logged("Joined federation")) for site in (north, south)]
     net.aggregator.kill()
-    net.submit(data, "killed")
+    net.submit(data, "killed", ["north"])
     north.await_progress(data.name)
-    with north.agents[0].frozen():
+    with north.agents[0].frozen():  # Each centre is held in mid-run until it has rejoined.
+        net.submit(data, "killed", ["south"])
         south.await_progress(data.name)
         with south.agents[0].frozen():
-            # The centres' agents must not be missed for longer than this takes.
             net.aggregator.restart()
             for site, count in zip((north, south), joins, strict=True):
                 eventually(lambda: len(site.fusion.logged("Joined federation")) > count)  # noqa: B023
     for site in (north, south):
-        site.await_progress(data.name, 8)
+        site.await_progress(data.name, 15)
     net.aggregator.kill()
     for summary in net.wait(data):
-        assert {0, 11} <= set(summary.unfederated)
-        assert len(summary.unfederated) < 12
+        assert {0, 29} <= set(summary.unfederated)
+        assert 14 not in summary.unfederated
         assert any("were not federated" in warning for warning in summary.warnings)
     assert missed(north) > before
     assert data.score() < reference.score() + 3

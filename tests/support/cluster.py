@@ -29,7 +29,9 @@ class Data:
     @classmethod
     def make(cls, folder, **changes):
         sizes = {"stations": 12, "subbands": 4, "channels": 8, "slots": 24, "gain_slots": SLOTS}
-        smooth = {"bandpass": 0, "unmodelled": 0}  # so that consensus and federation take part
+        # Gains that are found to be smooth, so that consensus and federation take part.
+        smooth = {"bandpass": 0, "unmodelled": 0, "gain_mean": 1, "gain_scatter": 0.2, "noise": 0.3}
+        smooth |= {"narrow_rfi": 0, "broad_rfi": 0}
         simulate(Scenario(preset="tiny", **sizes | smooth | changes), folder)
         return cls(folder)
 
