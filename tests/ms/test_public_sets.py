@@ -60,15 +60,14 @@ def test_read_and_write(public_ms, name):
     ("name", "cause", "described"),
     [
         ("alma_mssel_small.ms", "2 fields", "Field 1 (J1423-7829)"),
-        ("askap_SB39400.ms", "every cross-correlation is flagged", "Flagged: 100.0%"),
         ("paper_xy.ms", "only XY", "Problem: window 0 cannot be solved"),
         ("wsrt_tNDPPP_bda.MS", "POLARIZATION table, which is empty", "slots of 30 s"),
     ],
 )
 def test_refused_but_described(public_ms, name, cause, described):
     path = public_ms(name)
-    with pytest.raises(MeasurementSetError, match=cause), open_ms(path) as ms:
-        ms.require_usable_data()
+    with pytest.raises(MeasurementSetError, match=cause):
+        open_ms(path)
     assert described in "\n".join(describe(path).lines())
 
 

@@ -152,24 +152,6 @@ def test_one_bad_cell_is_never_read_as_something_else(path, shape):
                 ms.read(rows, "ODD")
 
 
-@pytest.mark.parametrize(
-    ("column", "value", "cause"),
-    [
-        ("FLAG_ROW", True, "flagged"),
-        ("WEIGHT_SPECTRUM", 0, "WEIGHT_SPECTRUM is zero.*'none'"),
-        ("DATA", np.nan, "DATA is zero or not finite"),
-        ("UVW", np.inf, "UVW"),
-    ],
-)
-def test_nothing_to_solve_names_the_cause(path, column, value, cause):
-    with open_ms(path) as ms:
-        ms.require_usable_data()
-    with edit(path) as table:
-        table.putcol(column, np.full_like(table.getcol(column), value))
-    with open_ms(path) as ms, pytest.raises(MeasurementSetError, match=cause):
-        ms.require_usable_data()
-
-
 def test_single_dish_data_are_named_and_prediction_needs_none(path):
     with edit(path) as table:
         table.removecols(["DATA", "WEIGHT_SPECTRUM"])

@@ -16,6 +16,7 @@ NEAR, OFF, FAR = "01:38:00.0, +33.20.00", "02:00:00.0, +36.00.00", "13:00:00.0, 
 
 SOURCES = {
     "full Stokes": f"POINT, p, {NEAR}, 2, 0.3, -0.2, 0.1, 150e6, [], true",
+    "full Stokes, sloped": f"POINT, p, {NEAR}, 2, 0.3, -0.2, 0.1, 60e6, [-0.7, 0.1], true",
     "negative Q alone": f"POINT, p, {NEAR}, 0, -0.1, 0, 0, 150e6, [], true",
     "negative, curved": f"POINT, p, {NEAR}, -1, 0, 0, 0, 60e6, [-0.7, -0.2, 0.1], true",
     "ordinary": f"POINT, p, {NEAR}, 2, 0.3, 0.2, 0.1, 100e6, [-1.5, 0.8], false",

@@ -19,6 +19,7 @@ def make_sky(radec, membership=None, **fields):
         "reference_hz": 150e6,
         "spectrum": np.zeros(np.shape(fields.get("spectrum", [0]))[-1]),
         "logarithmic": True,
+        "flat_polarisation": False,
         "rotated": False,
         "rotation_measure": 0.0,
         "polarised_fraction": 0.0,
@@ -59,6 +60,7 @@ def random_sky(rng, centre, count, directions=1, shapes=(0, 1), polarised=True, 
         extent=rng.uniform(1, 100, (count, 2)) * ARCSEC,
         orientation=rng.uniform(0, np.pi, count),
         absolute=rng.random(count) < 0.5,
+        flat_polarisation=np.arange(count) % 3 == 0,
     )
 
 
@@ -79,7 +81,9 @@ def twin_stokes(c, k, freq):
     i, q, u, v = c.stokes[k][:, None] * np.ones_like(x)
     if c.logarithmic[k]:
         factor = x ** sum(term * np.log10(x) ** n for n, term in enumerate(c.spectrum[k]))
-        i, q, u, v = i * factor, q * factor, u * factor, v * factor
+        i = i * factor
+        if not c.flat_polarisation[k]:
+            q, u, v = q * factor, u * factor, v * factor
     else:
         i = i + sum(term * (x - 1) ** (n + 1) for n, term in enumerate(c.spectrum[k]))
     if c.rotated[k]:

@@ -1,6 +1,6 @@
 """Create a Measurement Set of one field and one spectral window, a slot at a time."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +11,7 @@ from casacore import tables
 
 from stochcal.arrays import C64, F64, Int
 from stochcal.errors import MeasurementSetError, StorageError
+from stochcal.ms.locks import CASACORE
 
 _STOKES = {"RR": 5, "RL": 6, "LR": 7, "LL": 8, "XX": 9, "XY": 10, "YX": 11, "YY": 12}
 _RECEPTOR = {"X": 0, "Y": 1, "R": 0, "L": 1}
@@ -149,9 +150,22 @@ def _write_slots(table: Any, layout: Layout, slots: Iterable[tuple[F64, C64]]) -
         constant["WEIGHT_SPECTRUM"] = np.ones(cube, np.float32)
     for slot, (time_s, (uvw_m, data)) in enumerate(zip(layout.time_s, slots, strict=True)):
         times = dict.fromkeys(("TIME", "TIME_CENTROID"), np.full(rows, time_s))
-        table.addrows(rows)
-        for name, values in (constant | times | {"UVW": uvw_m, "DATA": data}).items():
-            table.putcol(name, values, slot * rows, rows)
+        with CASACORE:
+            table.addrows(rows)
+            for name, values in (constant | times | {"UVW": uvw_m, "DATA": data}).items():
+                table.putcol(name, values, slot * rows, rows)
+
+
+@contextmanager
+def _opened(opener: Callable[[], Any]) -> Iterator[Any]:
+    """Hold `CASACORE` to open and to close a table, but not while the caller's code runs."""
+    with CASACORE:
+        table = opener()
+    try:
+        yield table
+    finally:
+        with CASACORE:
+            table.close()
 
 
 @contextmanager
@@ -167,34 +181,43 @@ def create_ms(path: Path, layout: Layout, slots: Iterable[tuple[F64, C64]]) -> N
     if path.exists():
         raise MeasurementSetError(f"{path} exists already. Remove it, or choose another name.")
     path = path.absolute()
-    with _writing(path), _main_table(path, layout) as table:
-        _describe_array(path, layout)
-        _describe_band(path, layout)
+    with _writing(path), _opened(lambda: _main_table(path, layout)) as table:
+        with CASACORE:
+            _describe_array(path, layout)
+            _describe_band(path, layout)
         _write_slots(table, layout, slots)
+
+
+def _read_slot(
+    table: Any, path: Path, layout: Layout, slot: int, columns: tuple[str, ...]
+) -> list[C64]:
+    rows = len(layout.antenna1)
+    if missing := [name for name in columns if name not in table.colnames()]:
+        raise MeasurementSetError(
+            f"{path} has no column {missing[0]!r}. "
+            f"Its columns are: {', '.join(sorted(table.colnames()))}."
+        )
+    keys = {"TIME": layout.time_s[slot], "ANTENNA1": layout.antenna1, "ANTENNA2": layout.antenna2}
+    if table.nrows() != rows * len(layout.time_s) or any(
+        np.any(table.getcol(name, slot * rows, rows) != keys[name]) for name in keys
+    ):
+        raise MeasurementSetError(
+            f"{path} no longer has the rows it was made with, so its truth does not apply."
+        )
+    values = [table.getcol(name, slot * rows, rows) for name in columns]
+    if not all(np.iscomplexobj(column) for column in values):
+        raise MeasurementSetError(f"{path}: {' and '.join(columns)} must both hold visibilities.")
+    return values
 
 
 def read_back(path: Path, layout: Layout, columns: tuple[str, ...]) -> Iterator[list[C64]]:
     """Yield each slot's `columns` [row, channel, correlation] from an MS made with `layout`."""
-    rows = len(layout.antenna1)
-    changed = f"{path} no longer has the rows it was made with, so its truth does not apply."
+    name = str(path.absolute())
     try:
-        with tables.table(str(path.absolute()), ack=False, lockoptions="usernoread") as table:
-            if missing := [name for name in columns if name not in table.colnames()]:
-                raise MeasurementSetError(
-                    f"{path} has no column {missing[0]!r}. "
-                    f"Its columns are: {', '.join(sorted(table.colnames()))}."
-                )
-            for slot, time_s in enumerate(layout.time_s):
-                keys = {"TIME": time_s, "ANTENNA1": layout.antenna1, "ANTENNA2": layout.antenna2}
-                if table.nrows() != rows * len(layout.time_s) or any(
-                    np.any(table.getcol(name, slot * rows, rows) != keys[name]) for name in keys
-                ):
-                    raise MeasurementSetError(changed)
-                values = [table.getcol(name, slot * rows, rows) for name in columns]
-                if not all(np.iscomplexobj(column) for column in values):
-                    raise MeasurementSetError(
-                        f"{path}: {' and '.join(columns)} must both hold visibilities."
-                    )
+        with _opened(lambda: tables.table(name, ack=False, lockoptions="usernoread")) as table:
+            for slot in range(len(layout.time_s)):
+                with CASACORE:
+                    values = _read_slot(table, path, layout, slot, columns)
                 yield values
     except RuntimeError as error:
         raise MeasurementSetError(f"Cannot read {path}: {error}") from error

@@ -5,10 +5,13 @@ after its cells are defined. `journal` covers the steps that are not atomic.
 """
 
 import re
+import secrets
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import cache
 from itertools import count
 from math import prod
+from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
@@ -30,6 +33,9 @@ Kind = Literal["visibility", "weight"]
 OWNER = "STOCHCAL_UNFINISHED_RUN"
 """Column keyword: the run that is still writing the column."""
 
+BOOT = "STOCHCAL_UNFINISHED_BOOT"
+"""Column keyword: the `boot_id` under which that run made it."""
+
 # Standard columns that are never an output, present or not.
 _STRUCTURAL = re.compile(
     r"FLOAT_DATA|LAG_DATA|VIDEO_POINT|FLAG(_ROW|_CATEGORY)?|(WEIGHT|SIGMA)(_SPECTRUM)?|UVW2?"
@@ -46,6 +52,33 @@ def owner_of(table: Table, column: str) -> str | None:
     if column in table.colnames() and OWNER in table.colkeywordnames(column):
         return str(table.getcolkeyword(column, OWNER))
     return None
+
+
+@cache
+def boot_id() -> str:
+    """Differs after the machine restarts; where the kernel does not tell, in every process."""
+    try:
+        return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+    except OSError:
+        return secrets.token_hex(16)
+
+
+def is_intact(table: Table, column: str, owner: str | None) -> bool:
+    """Whether a column is `owner`'s, and surely holds all that was flushed to it.
+
+    Cells are not forced to disk, so they are only as safe as the kernel that was handed them.
+    """
+    if owner is None or owner_of(table, column) != owner:
+        return False
+    return bool(table.getcolkeywords(column).get(BOOT) == boot_id())
+
+
+def release(table: Table, storage: Storage, column: str) -> None:
+    """Remove the marks of an unfinished column."""
+    if owner_of(table, column) is not None:
+        for keyword in {OWNER, BOOT}.intersection(table.colkeywordnames(column)):
+            table.removecolkeyword(column, keyword)
+        storage.commit(table)
 
 
 def check(
@@ -146,7 +179,7 @@ def create(
         "option": 4 if uniform else 0,  # 4: every cell has the same shape.
         "maxlen": 0,
         "comment": "Written by stochcal",
-        "keywords": {} if owner is None else {OWNER: owner},
+        "keywords": {} if owner is None else {OWNER: owner, BOOT: boot_id()},
         "_c_order": True,
     }
     if uniform:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from stochcal.arrays import Int
 from stochcal.ms.cells import Cells
 from stochcal.ms.layout import Sheet
 from stochcal.ms.selection import Selection
@@ -23,8 +24,10 @@ class ReadAhead:
 
     def __init__(self, selection: Selection, limit: int) -> None:
         self._selection = selection
-        self._blocks: dict[tuple[str, int, int, int], tuple[NDArray[Any], NDArray[Any]]] = {}
+        self._blocks: dict[tuple[str, int, bytes], tuple[NDArray[Any], NDArray[Any]]] = {}
         self._columns: set[str] = set()
+        self.expected: dict[int, Int] = {}
+        """By window, the ascending slots that are about to be read, if not just the next ones."""
         self.limit = limit if selection.index.scattered else 0
         if self.limit:
             stored = managers(selection.scan.table)
@@ -51,11 +54,10 @@ class ReadAhead:
         slots = self.limit // (slot_values * _BYTES_PER_VALUE)
         if slots < 2 or not owners:
             return False
-        own, first = owners[0], sheet.slot - sheet.slot % slots
-        key = column, own.id, first, slots
+        own, together = owners[0], self._companions(sheet, slots)
+        key = column, own.id, together.tobytes()
         if (block := self._blocks.pop(key, None)) is None:
-            stop = min(first + slots, len(self._selection.slots.times))
-            rows = np.sort(np.concatenate([index.rows(own.id, s) for s in range(first, stop)]))
+            rows = np.sort(np.concatenate([index.rows(own.id, s) for s in together.tolist()]))
             cells = Cells(self._selection.scan.table, column)
             self._make_room(len(rows) * prod(own.shape) * cells.dtype.itemsize)
             block = rows, cells.get(rows, own.shape)
@@ -63,6 +65,15 @@ class ReadAhead:
         with np.errstate(over="ignore"):
             out[...] = block[1][np.searchsorted(block[0], sheet.rows), channels]
         return True
+
+    def _companions(self, sheet: Sheet, most: int) -> Int:
+        """The slots, (slot,), of the block that holds a sheet."""
+        expected = self.expected.get(sheet.window)
+        if expected is not None and sheet.slot in expected:
+            first = int(np.searchsorted(expected, sheet.slot)) // most * most
+            return expected[first : first + most]
+        first = sheet.slot // most * most
+        return np.arange(first, min(first + most, len(self._selection.slots.times)))
 
     def _make_room(self, size: int) -> None:
         while self._blocks and size + sum(v.nbytes for _, v in self._blocks.values()) > self.limit:

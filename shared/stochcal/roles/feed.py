@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import ExitStack
 from math import prod
 
 import numpy as np
@@ -10,7 +11,7 @@ from stochcal.arrays import F32, F64, LANES, Int
 from stochcal.config import Settings
 from stochcal.jones import pack
 from stochcal.jones.layout import Batch, aligned
-from stochcal.ms.dataset import Sheet
+from stochcal.ms.dataset import MeasurementSet, Sheet
 from stochcal.resources import Pool
 from stochcal.roles.model import Piece, WindowModel
 from stochcal.roles.plan import Bands, chunks_at
@@ -161,7 +162,10 @@ class Feed:
                 weights *= ~marked
             return piece, tally
 
-        pieces, tallies = zip(*self._pool.map(load, range(len(sheets))), strict=True)
+        with ExitStack() as stack:
+            if isinstance(model.ms, MeasurementSet):
+                stack.enter_context(model.ms.expecting(model.window, slots))
+            pieces, tallies = zip(*self._pool.map(load, range(len(sheets))), strict=True)
         if (index, first) not in self._counted:
             self._counted.add((index, first))
             self.tally.update(dict(zip(FATES, np.sum(tallies, axis=0).tolist(), strict=True)))

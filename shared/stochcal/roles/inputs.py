@@ -10,8 +10,10 @@ from stochcal.ms.dataset import MeasurementSet
 from stochcal.roles.feed import FATES, read_packed
 from stochcal.roles.model import WindowModel
 from stochcal.roles.protocol import Dataset, Spectrum
+from stochcal.roles.store import Store
 
 _LOOK_CHANNELS = 16  # read at a time, to stay small before any budget is known
+_LOOK_BYTES = 1 << 20  # read ahead, likewise
 _POLARISED = 1e-4  # of a column's amplitude
 _CAUSES = {
     "flagged": "are flagged",
@@ -22,13 +24,15 @@ _CAUSES = {
 }
 
 
-def describe(ms: MeasurementSet, name: str, settings: Settings) -> Dataset:
+def describe(ms: Store, name: str, settings: Settings) -> Dataset:
     """What planning needs to know of an MS, which the user calls `name`."""
     for column in settings.model_column:
         ms.require_column(column)
+    if isinstance(ms, MeasurementSet):
+        ms.limit_read_ahead(_LOOK_BYTES)
     return Dataset(
         path=name,
-        fingerprint=ms.fingerprint(),
+        fingerprint=ms.fingerprint(settings.model_column),
         stations=ms.stations,
         positions=ms.positions,
         phase_centre=ms.phase_centre,
@@ -40,7 +44,7 @@ def describe(ms: MeasurementSet, name: str, settings: Settings) -> Dataset:
     )
 
 
-def _is_polarised(ms: MeasurementSet, column: str) -> bool:
+def _is_polarised(ms: Store, column: str) -> bool:
     """Whether a model column is other than a multiple of the identity, judged by a few slots."""
     for window, spectrum in enumerate(ms.windows):
         slots = ms.slots_of(window)

@@ -8,6 +8,7 @@ import numpy as np
 from stochcal.arrays import LANES
 from stochcal.config import Settings
 from stochcal.errors import SettingsError
+from stochcal.ms.dataset import MeasurementSet
 from stochcal.roles.model import WindowModel
 from stochcal.roles.protocol import Footprint, Plan
 from stochcal.units import format_bytes
@@ -54,10 +55,15 @@ def fit_budget(
     threads: int,
     shares: int,
 ) -> Footprint:
-    """The largest sensible mini-batch within one of `shares` equal parts of `budget` bytes."""
+    """The largest sensible mini-batch within one of `shares` equal parts of `budget` bytes.
+
+    Sets with scattered rows are told how much of the rest they may use to read ahead.
+    """
     windows = [_measure(model, plan, settings, threads) for model in models]
     fixed = sum(one.fixed for one in windows) + max(one.passing for one in windows)
     widest, allowed = max(one.channels for one in windows), budget // shares
+    sets = dict.fromkeys(model.ms for model in models)
+    scattered = [ms for ms in sets if isinstance(ms, MeasurementSet) and ms.read_ahead_bytes]
 
     def need(slots: int, channels: int, cached: bool = False) -> int:
         widths = [(one, min(channels, one.channels)) for one in windows]
@@ -71,15 +77,19 @@ def fit_budget(
         )
 
     def footprint(slots: int, channels: int, cached: bool = False) -> Footprint:
-        return Footprint(slots, channels, cached, need(slots, channels, cached), allowed)
+        needed = need(slots, channels, cached)
+        ahead = sum(ms.limit_read_ahead((allowed - needed) // len(scattered)) for ms in scattered)
+        return Footprint(slots, channels, cached, needed + ahead, allowed)
 
     longest = max(one.slots for one in windows)
     most = max(1, min(settings.batch_slots or _USUAL_SLOTS[settings.scheme], longest))
     least = most if settings.batch_slots else 1
     if need(most, widest, cached=True) <= allowed:
         return footprint(most, widest, cached=True)
+    spare = max(0, allowed - need(least, widest))
+    reserve = min(spare // 2, sum(ms.read_ahead_bytes for ms in scattered))
     for slots in range(most, least - 1, -1):
-        if need(slots, widest) <= allowed:
+        if need(slots, widest) <= allowed - reserve:
             return footprint(slots, widest)
     for channels in range(widest, 0, -1):
         whole_bands = channels < settings.band_channels or channels % settings.band_channels == 0

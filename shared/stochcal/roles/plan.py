@@ -16,6 +16,8 @@ from stochcal.sky.model import Direction, Sky
 from stochcal.sky.spectra import polarised
 from stochcal.units import find_direction, parse_assignments, parse_distance, parse_range_hz
 
+_RHO_SPREAD = 10.0  # the most that a regularisation file moves ρ, either way
+
 
 @dataclass(frozen=True)
 class Bands:
@@ -120,6 +122,9 @@ def make_plan(settings: Settings, sky: Sky | None, datasets: Sequence[Dataset]) 
     """Match the datasets by station name and time, and settle directions and gain type."""
     directions = list(model_directions(settings, sky, datasets[0].phase_centre))
     names = [one.name for one in directions]
+    if sky is not None and settings.scheme == "adaptive":
+        for k, rho in _relative_rho(sky, settings.rho).items():
+            directions[k] = replace(directions[k], rho=rho)
     for k, rho in parse_assignments("--direction-rho", settings.direction_rho, names).items():
         directions[k] = replace(directions[k], rho=rho)
     for k, count in parse_assignments(
@@ -141,6 +146,23 @@ def make_plan(settings: Settings, sky: Sky | None, datasets: Sequence[Dataset]) 
         gains=_gain_type(settings.gains, datasets),
         intervals=timegrid.intervals(times, seconds, slots),
     )
+
+
+def _relative_rho(sky: Sky, usual: float) -> dict[int, float]:
+    """A regularisation file's absolute ρ as ρ relative to curvature, by direction.
+
+    Such files grow with flux, which the curvature does already; what is left is the user's wish.
+    """
+    given = {k: one.rho for k, one in enumerate(sky.directions) if one.rho}
+    if not given:
+        return {}
+    flux = np.bincount(sky.membership, np.abs(sky.components.stokes[:, 0]))
+    logs = {k: np.log(rho) - np.log(flux[k]) for k, rho in given.items() if 0 < flux[k] < np.inf}
+    middle, reach = np.median(list(logs.values()) or [0.0]), np.log(_RHO_SPREAD)
+    return {
+        k: usual * float(np.exp(np.clip(logs.get(k, middle) - middle, -reach, reach)))
+        for k in given
+    }
 
 
 def sorted_stations(datasets: Sequence[Dataset]) -> dict[str, F64]:

@@ -42,8 +42,7 @@ def directions(run: Run, sky: Sky | None) -> list[str]:
     for k, one in enumerate(run.plan.directions):
         notes = [f"{fluxes[k]:.4g} Jy" if k < len(fluxes) else "model column"]
         notes += ["polarised"] * run.plan.polarised[k] + ["not subtracted"] * (not one.subtract)
-        notes += [f"{one.chunks} chunks"] * (one.chunks > 1) + [f"ρ = {one.rho}"] * (
-            one.rho is not None
-        )
+        notes += [f"{one.chunks} chunks"] * (one.chunks > 1)
+        notes += [] if one.rho is None else [f"ρ = {one.rho:.3g}"]
         lines.append(f"  {one.name}: {', '.join(notes)}")
     return lines

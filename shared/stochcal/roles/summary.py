@@ -11,6 +11,16 @@ _UNUSED = {
     "zero": "exactly zero",
     "cut": "outside the uv range",
 }
+_NONE_GOOD = (
+    "No solution is good, so nothing was calibrated or subtracted. Check that the model describes "
+    "this field, and try more data for each solution (--interval-slots, --band-channels), fewer "
+    "directions or simpler --gains."
+)
+_MOST_POWER = 1.1  # of the data's, in a residual
+_WORSE = (
+    "The residual is stronger than the data, so the solutions do not describe all of them. Check "
+    "the model, unflagged interference and any uv cut."
+)
 _ROUGH = {
     "bands": "across bands, so each band keeps its own solution",
     "subbands": "across subbands, so each subband keeps its own solution",
@@ -73,7 +83,9 @@ class Summary:
                 f"Residual power: {ratio:.3g} of the data's ({10 * log10(ratio):.1f} dB), "
                 "on a sample of slots."
             )
-        return lines + [f"Warning: {warning}" for warning in self.warnings]
+        alarms = [_NONE_GOOD] * (starved + diverged == count.get("solutions", 0) > 0)
+        alarms += [_WORSE] * (ratio is not None and ratio > _MOST_POWER)
+        return lines + [f"Warning: {warning}" for warning in (*alarms, *self.warnings)]
 
 
 def rough_warning(level: str, directions: list[str], intervals: int, total: int) -> str:

@@ -19,7 +19,7 @@ class Shape(IntEnum):
 class Components:
     """Sky components. Every array's first axis is the component.
 
-    With x = f / reference_hz, a logarithmic spectrum multiplies all Stokes parameters by
+    With x = f / reference_hz, a logarithmic spectrum multiplies I, Q, U and V by
     x^(c0 + c1 log10 x + c2 log10² x + ...), and an ordinary one adds c0 (x − 1) + c1 (x − 1)² + ...
     to I. Where `rotation_measure` applies, Q + iU = fraction · I(f) · exp(2i (angle + RM λ²)).
     """
@@ -31,6 +31,7 @@ class Components:
     reference_hz: F64  # (component,) positive; any value where the spectrum is flat
     spectrum: F64  # (component, term) c0, c1, ..., padded with zeros
     logarithmic: Bool  # (component,)
+    flat_polarisation: Bool  # (component,) a logarithmic spectrum leaves Q, U and V alone
     rotated: Bool  # (component,) whether Q and U come from the next three
     rotation_measure: F64  # (component,) rad/m²
     polarised_fraction: F64  # (component,)

@@ -27,6 +27,7 @@ _ARRAYS: dict[str, tuple[str, int | None]] = {
     "reference_hz": ("<f8", 0),
     "spectrum": ("<f8", None),
     "logarithmic": ("u1", 0),
+    "flat_polarisation": ("u1", 0),
     "rotated": ("u1", 0),
     "rotation_measure": ("<f8", 0),
     "polarised_fraction": ("<f8", 0),

@@ -78,7 +78,7 @@ def _scaled(components: Components, rows: Int, parameter: int, freq_hz: F64) -> 
     """A Stokes parameter under the spectral terms alone."""
     flux: F64 = np.repeat(components.stokes[rows, parameter, None], len(freq_hz), axis=1)
     terms, logarithmic = components.spectrum[rows], components.logarithmic[rows]
-    sloped = terms.any(axis=1)
+    sloped = terms.any(axis=1) & ~(components.flat_polarisation[rows] & (parameter > 0))
     reference = components.reference_hz[rows, None]
     if (some := sloped & logarithmic & (components.stokes[rows, parameter] != 0)).any():
         power = _series(terms[some], np.log10(freq_hz) - np.log10(reference[some]))

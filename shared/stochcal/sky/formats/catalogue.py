@@ -34,6 +34,7 @@ class Source:
     reference_hz: float = 0.0  # 0 where the file gives none
     spectrum: list[float] = field(default_factory=list)
     logarithmic: bool = True
+    flat_polarisation: bool = False
     rotation: tuple[float, float, float] | None = None  # measure, fraction, angle
     shape: Shape = Shape.POINT
     extent: tuple[float, float] = (0.0, 0.0)
@@ -150,6 +151,7 @@ def _arrays(sources: list[Source]) -> Components:
         reference_hz=np.array([s.reference_hz for s in sources], np.float64),
         spectrum=spectrum,
         logarithmic=np.array([s.logarithmic for s in sources], bool),
+        flat_polarisation=np.array([s.flat_polarisation for s in sources], bool),
         rotated=np.array([s.rotation is not None for s in sources], bool),
         rotation_measure=rotation[0],
         polarised_fraction=rotation[1],

@@ -98,6 +98,7 @@ def _read_row(row: Row, header: Header, line: int, collector: Collector) -> None
         _spectrum(row),
         truth(row.get("LogarithmicSI", "true"), "LogarithmicSI"),
         shape=_SHAPES[kind.lower()],
+        flat_polarisation=True,  # as in DP3, with which solutions are exchanged
     )
     if source.shape == Shape.GAUSSIAN:
         major, minor = (number(row.get(axis, ""), axis) for axis in ("MajorAxis", "MinorAxis"))

@@ -1,0 +1,221 @@
+"""One field of a Measurement Set, read a sheet at a time from any thread."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stochcal.arrays import C64, F32, Bool, Int
+from stochcal.errors import MeasurementSetError, StochcalError
+from stochcal.ms import columns, provenance
+from stochcal.ms.cells import Cells
+from stochcal.ms.layout import Sheet
+from stochcal.ms.locks import CASACORE
+from stochcal.ms.readahead import ReadAhead
+from stochcal.ms.selection import Selection
+from stochcal.ms.tables import Table, is_locked, open_main, reading
+
+if TYPE_CHECKING:
+    from stochcal.config import DataSettings
+
+_ALL = slice(None)
+
+
+class Reader:
+    """An open Measurement Set, which stays locked until it is closed.
+
+    Arrays are (row, channel, correlation), C-contiguous and in stored order. `channels` index a
+    sheet's stored channels. An `out` buffer is C-contiguous, of the result's type and at least its
+    size; the result is a view of its start. `read_ahead_bytes` bounds a cache that only sets with
+    scattered rows use; the attribute of that name tells what this one may take.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        settings: "DataSettings",
+        *,
+        writable: bool,
+        needs_data: bool,
+        read_ahead_bytes: int,
+    ) -> None:
+        self.path = Path(path)
+        self._open: Table | None = None
+        try:
+            self._open = open_main(
+                self.path,
+                writable=writable,
+                locking=settings.locking,
+                timeout=settings.lock_timeout,
+            )
+            self._selection = selection = Selection(self.path, self._table, settings.field)
+            self.weight_column: str | None = None
+            self._spectral_weights = False
+            self._inputs: list[str] = []
+            if needs_data:
+                self.require_column(settings.data_column)
+                columns.require_flags(selection)
+                self.weight_column, self._spectral_weights = columns.choose_weights(
+                    selection, settings.weight_column
+                )
+                self._inputs = [settings.data_column, *filter(None, [self.weight_column])]
+            self._row_flags = "FLAG_ROW" in self.columns
+            with reading(self.path, "the main table"):
+                self._ahead = ReadAhead(selection, read_ahead_bytes)
+                if settings.locking and not is_locked(self._table):
+                    selection.notes.append("Not locked: locks are off in this whole process.")
+        except BaseException:
+            self.close()
+            raise
+        self.notes = selection.notes
+        """Things the user should be told. Creating an output may add to them."""
+        self.read_ahead_bytes = self._ahead.limit
+        self.stations = selection.stations
+        self.antenna_ids = selection.antenna_ids
+        """(station,) ANTENNA row of each."""
+        self.positions = selection.positions
+        """(station, 3) ITRF metres."""
+        self.phase_centre = selection.phase_centre
+        """Right ascension and declination, J2000 radians."""
+        self.field_id = selection.field.id
+        self.field_name = selection.field.name
+        self.windows = selection.windows
+        self.slot_times = selection.slots.times
+        """(slot,) ascending MJD seconds."""
+        self.slot_seconds = selection.slots.seconds
+        self.row_count = selection.index.row_count
+        """Rows in all the sheets together."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, error: object, traceback: object) -> None:
+        # A failure to close must not hide the error that led here.
+        with suppress(*(() if error is None else (StochcalError,))):
+            self.close()
+
+    def __del__(self) -> None:
+        if getattr(self, "_open", None) is not None:
+            with suppress(StochcalError):
+                self.close()
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The columns that the main table has now."""
+        with CASACORE:
+            return tuple(self._table.colnames())
+
+    def fingerprint(self, extra_columns: Sequence[str] = (), *, flags: bool = True) -> str:
+        """A cheap digest of the inputs, which writing outputs and history leaves unchanged.
+
+        Name model columns in `extra_columns`. A run that writes FLAG leaves `flags` out.
+        """
+        names = [*self._inputs, *extra_columns]
+        if flags and self._inputs:
+            names += ["FLAG", "FLAG_ROW"] if self._row_flags else ["FLAG"]
+        return provenance.fingerprint(self._selection, names, flags_change=not flags)
+
+    def slots_of(self, window: int) -> Int:
+        """Ascending indices of the slots that hold rows of a window."""
+        return self._selection.slots_of(window)
+
+    def sheets(self, window: int, slot: int) -> list[Sheet]:
+        """The rows of one window in one slot; none if it has none there."""
+        with reading(self.path, "the main table"):
+            self._require_open()
+            return self._selection.sheets(window, slot)
+
+    def limit_read_ahead(self, most_bytes: int) -> int:
+        """Empty the cache, and hold it to `most_bytes` from now on. Returns what it may take."""
+        with CASACORE:
+            self._ahead.clear()
+            self._ahead.limit = min(most_bytes, self.read_ahead_bytes)
+            return self._ahead.limit
+
+    @contextmanager
+    def expecting(self, window: int, slots: Int) -> Iterator[None]:
+        """Say that just these ascending slots, (slot,), are read within the block."""
+        self._ahead.expected[window] = slots
+        try:
+            yield
+        finally:
+            self._ahead.expected.pop(window, None)
+
+    def require_column(self, name: str) -> None:
+        """Refuse a column that does not hold visibilities, listing those that do."""
+        columns.require_visibilities(self._selection, name)
+
+    def read(
+        self, sheet: Sheet, column: str, channels: slice = _ALL, *, out: C64 | None = None
+    ) -> C64:
+        """Visibilities, as stored."""
+        return self._read(sheet, column, channels, np.complex64, out)
+
+    def read_weights(self, sheet: Sheet, channels: slice = _ALL, *, out: F32 | None = None) -> F32:
+        """Weights as stored, NaN and negatives too; (row, 1, correlation) unless per channel."""
+        if self.weight_column is not None and self._spectral_weights:
+            return self._read(sheet, self.weight_column, channels, np.float32, out)
+        correlations = self._cell(sheet)[1]
+        weights = _buffer(out, (len(sheet.rows), 1, correlations), np.float32)
+        if self.weight_column is None:
+            weights.fill(1)
+        else:
+            with reading(self.path, f"column {self.weight_column}"):
+                cells = Cells(self._table, self.weight_column)
+                cells.read(sheet.rows, (correlations,), weights.reshape(-1, correlations))
+        return weights
+
+    def read_flags(self, sheet: Sheet, channels: slice = _ALL, *, out: Bool | None = None) -> Bool:
+        """FLAG, or FLAG_ROW."""
+        flags = self._read(sheet, "FLAG", channels, np.bool_, out)
+        if self._row_flags:
+            flags[self._selection.scan.read("FLAG_ROW", sheet.rows)] = True
+        return flags
+
+    def close(self) -> None:
+        """Unlock. Closing again does nothing."""
+        with CASACORE:
+            table, self._open = self._open, None
+            if hasattr(self, "_ahead"):
+                self._ahead.clear()
+            self._close(table)
+
+    def _close(self, table: Table | None) -> None:
+        if table is not None:
+            table.close()
+
+    @property
+    def _table(self) -> Table:
+        self._require_open()
+        return self._open
+
+    def _require_open(self) -> None:
+        if self._open is None:
+            raise MeasurementSetError(f"{self.path} has been closed.")
+
+    def _cell(self, sheet: Sheet) -> tuple[int, int]:
+        return len(sheet.freq_hz), len(self.windows[sheet.window].products)
+
+    def _read(
+        self, sheet: Sheet, column: str, channels: slice, dtype: type, out: NDArray[Any] | None
+    ) -> NDArray[Any]:
+        cell = self._cell(sheet)
+        chosen = range(cell[0])[channels]
+        values = _buffer(out, (len(sheet.rows), len(chosen), cell[1]), dtype)
+        with reading(self.path, f"column {column} in rows {sheet.rows[0]} to {sheet.rows[-1]}"):
+            cells = Cells(self._table, column)
+            if not self._ahead.read(sheet, column, channels, values):
+                cells.read(sheet.rows, cell, values, chosen)
+        return values
+
+
+def _buffer(out: NDArray[Any] | None, shape: tuple[int, int, int], dtype: type) -> NDArray[Any]:
+    if out is None:
+        return np.empty(shape, dtype)
+    size = shape[0] * shape[1] * shape[2]
+    if out.dtype != dtype or not out.flags.c_contiguous or out.size < size:
+        raise ValueError(f"out must be C-contiguous {np.dtype(dtype)} with room for {shape}")
+    return out.reshape(-1)[:size].reshape(shape)
