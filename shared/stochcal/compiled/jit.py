@@ -18,6 +18,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 log = logging.getLogger(__name__)
 
 _PACKAGE = Path(__file__).resolve().parent.parent
+_BESIDE_PACKAGE = _PACKAGE / "__pycache__" / "kernels"
 _MATH = {"contract", "reassoc", "nsz", "arcp"}  # NaN and infinity keep their meaning.
 
 
@@ -27,7 +28,20 @@ class _QuickCache(caching.FunctionCache):  # type: ignore[misc]
     def load_overload(self, signature: Any, context: Any) -> Any:
         rtsys.initialize(context)
         with self._guard_against_spurious_io_errors():
-            return self._load_overload(signature, context)
+            return self._load_overload(signature, context) or self._load_shipped(signature, context)
+
+    def _load_shipped(self, signature: Any, context: Any) -> Any:
+        """A kernel from an installation that cannot be written to, such as a container's image."""
+        folder = _BESIDE_PACKAGE.joinpath(*Path(self.cache_path).parts[-2:])
+        if not os.access(folder, os.R_OK) or os.access(folder, os.W_OK):
+            return None
+        stamp = self._impl.locator.get_source_stamp()
+        files = caching.IndexDataCacheFile(str(folder), self._impl.filename_base, stamp)
+        try:
+            stored = files.load(self._index_key(signature, context.codegen()))
+        except OSError:
+            return None
+        return None if stored is None else self._impl.rebuild(context, stored)
 
 
 def kernel(function: Function) -> Function:
@@ -94,7 +108,7 @@ def _cache_folder(package: str) -> Path | None:
 def _cache_roots() -> list[Path]:
     chosen = os.environ.get("STOCHCAL_CACHE_DIR") or os.environ.get("NUMBA_CACHE_DIR")
     user = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
-    roots = [_PACKAGE / "__pycache__" / "kernels", Path(user) / "stochcal"]
+    roots = [_BESIDE_PACKAGE, Path(user) / "stochcal"]
     return [Path(chosen), *roots] if chosen else roots
 
 
