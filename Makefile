@@ -13,7 +13,7 @@ INSTALL := "$(BIN)/python" $(PIP) --constraint constraints.txt
 STOCHCAL_PEERS ?= $(abspath $(PEERS))/bin
 export STOCHCAL_PEERS
 
-.PHONY: help demo test lint format stubs reference bench install develop peers clean
+.PHONY: help demo test lint format stubs reference bench image install develop peers clean
 
 help:
 	@echo "make demo       simulate a small observation and calibrate it"
@@ -23,12 +23,12 @@ help:
 	@echo "make stubs      regenerate the gRPC stubs"
 	@echo "make reference  regenerate docs/options.md"
 	@echo "make bench      measure speed, memory and accuracy against DP3"
+	@echo "make image      build the container image; OFFLINE=1 where none can be pulled"
 	@echo "make install    install stochcal in $(VENV); make develop adds the extras and tools"
 	@echo "make peers      install DP3, LoSoTo and LSMTool in $(PEERS)"
 	@echo "make clean      remove the environments, the demo and the caches"
 
 demo: install
-	rm -rf build/demo
 	"$(BIN)/stochcal" demo build/demo
 
 test: develop
@@ -55,6 +55,9 @@ reference: install
 
 bench: develop peers
 	"$(BIN)/python" benchmarks/run.py $(BENCH_ARGS)
+
+image:
+	$(if $(OFFLINE),PYTHON=$(PYTHON) deploy/build-offline.sh,docker build --tag stochcal:local .)
 
 install: $(VENV)/.installed
 develop: $(VENV)/.developed
