@@ -52,7 +52,7 @@ class DataRoot:
         """Open an MS, unless it or anything that it links to lies outside the root."""
         place = self._place(name)
         if self._root.parent != self._root:
-            self._confine(name, place, settings, set())
+            self._confine(name, place, settings, set(), set())
         return open_ms(str(place), settings)
 
     def _name(self, place: Path) -> str:
@@ -92,9 +92,14 @@ class DataRoot:
                 if wanted and not hidden and self._holds(child) and os.path.isdir(child):  # noqa: PTH112
                     yield from self._match(child.resolve(), parts[not deep :], seen)
 
-    def _confine(self, name: str, place: Path, settings: Settings, seen: set[Path]) -> None:
-        """Follow a table's symbolic links, and the paths that casacore has stored in it."""
-        self._confine_files(name, place, set())
+    def _confine(
+        self, name: str, place: Path, settings: Settings, seen: set[Path], walked: set[Path]
+    ) -> None:
+        """Follow a table's symbolic links, and the paths that casacore has stored in it.
+
+        `seen` holds the tables checked so far, and `walked` the folders.
+        """
+        self._confine_files(name, place, walked)
         main = not seen
         seen.add(place)
         if main:
@@ -116,17 +121,25 @@ class DataRoot:
             if link.exists() and link not in seen:  # Real sets name subtables that they lack.
                 if not self._holds(link):
                     raise _leak(name, "refers to a table")
-                self._confine(name, link, settings, seen)
+                self._confine(name, link, settings, seen, walked)
 
     def _confine_files(self, name: str, folder: Path, seen: set[Path]) -> None:
+        if folder in seen:
+            return
         seen.add(folder)
-        for parent, folders, files in os.walk(folder):
-            for entry in (Path(parent, one) for one in (*folders, *files)):
-                if entry.is_symlink():
-                    if not self._holds(entry):
-                        raise _leak(name, f"has a symbolic link, {entry.name}, to a place")
-                    if (target := Path(os.path.realpath(entry))) not in seen:
-                        self._confine_files(name, target, seen)
+        try:
+            entries = list(os.scandir(folder))
+        except (FileNotFoundError, NotADirectoryError):
+            return
+        except OSError as error:
+            raise MeasurementSetError(f"{name} cannot be read: {error}.") from None
+        for entry in entries:
+            if entry.is_symlink():
+                if not self._holds(Path(entry)):
+                    raise _leak(name, f"has a symbolic link, {entry.name}, to a place")
+                self._confine_files(name, Path(os.path.realpath(entry)), seen)
+            elif entry.is_dir():
+                self._confine_files(name, Path(entry), seen)
 
 
 def _leak(name: str, how: str) -> MeasurementSetError:

@@ -16,6 +16,7 @@ from stochcal.roles.job import Job
 from stochcal.roles.plan import basis_of, make_plan
 from stochcal.roles.summary import Progress, Summary
 from stochcal.roles.team import Centre
+from stochcal.rpc import agent_codec
 from stochcal.rpc.agent_client import RemoteAgent
 from stochcal.rpc.errors import MessageError
 from stochcal.rpc.runner import Server
@@ -51,6 +52,13 @@ from support.cluster import assert_same_output
 def test_every_field_of_the_roles_has_a_place_on_the_wire(value, message, apart):
     names = {field.name for field in dataclasses.fields(value)} - set(apart)
     assert names <= set(message.DESCRIPTOR.fields_by_name)
+
+
+def test_a_step_arrives_with_every_field():
+    step = protocol.Step(3, np.full((2, 3, 4, 2, 2), 1 + 2j), np.array([0.5, 2.0]), 5, restart=True)
+    message = agent_pb2.StepRequest(**agent_codec.fields_of(step))
+    arrived = agent_codec.decode_step(message, agent_codec.Shapes(2, 3, 4, ()))
+    np.testing.assert_equal(vars(arrived), vars(step))
 
 
 def test_512_stations_128_directions_and_many_bands_go_through(services, monkeypatch, tmp_path):

@@ -164,7 +164,9 @@ def test_paths_stay_inside_the_data_root(services, site, data, pristine, root, c
         site.client.wait(site.submit(data, "*/*.ms"))
 
 
-@pytest.mark.parametrize("how", ["file", "subtable", "keyword", "rows", "subtable rows"])
+@pytest.mark.parametrize(
+    "how", ["file", "subtable", "keyword", "rows", "subtable rows", "forwarded"]
+)
 def test_links_inside_a_set_stay_inside_the_data_root(site, data, pristine, tmp_path, how):
     inner, outer = data.ms[0], pristine.copy(tmp_path / "outside").ms[0]
     if how == "file":
@@ -177,6 +179,9 @@ def test_links_inside_a_set_stay_inside_the_data_root(site, data, pristine, tmp_
         with table(str(inner), readonly=False, ack=False) as ms:
             ms.putkeyword("ANTENNA", f"Table: {outer / 'ANTENNA'}")
         shutil.rmtree(inner / "ANTENNA")
+    elif how == "forwarded":
+        with table(str(inner), readonly=False, ack=False) as ms:
+            ms.putcolkeyword("DATA", "_ForwardColumn_TableName", str(outer))
     else:
         part = "ANTENNA" if how == "subtable rows" else ""
         shutil.rmtree(inner / part)

@@ -209,7 +209,7 @@ def decode_misfit(message: wire.AssessResponse, shapes: Shapes) -> protocol.Misf
 
 
 def decode_step(m: wire.StepRequest, shapes: Shapes) -> protocol.Step:
-    return protocol.Step(m.index, shapes.z(m.z), shapes.each(m.rho, "rho"), m.batch)
+    return protocol.Step(m.index, shapes.z(m.z), shapes.each(m.rho, "rho"), m.batch, m.restart)
 
 
 def decode_moments(m: wire.StepResponse, shapes: Shapes) -> protocol.Moments:

@@ -909,12 +909,15 @@ class StepRequest(_message.Message):
     Z_FIELD_NUMBER: _builtins.int
     RHO_FIELD_NUMBER: _builtins.int
     BATCH_FIELD_NUMBER: _builtins.int
+    RESTART_FIELD_NUMBER: _builtins.int
     interval: _builtins.int
     """The interval that was started."""
     index: _builtins.int
     """Counts the interval's steps from 0. Repeating the last one repeats its answer."""
     batch: _builtins.int
-    """Counts the steps of an epoch from 0."""
+    """The mini-batch to read, in the paper scheme."""
+    restart: _builtins.bool
+    """Start again from J = BZ and Y = 0."""
     @_builtins.property
     def ticket(self) -> Global___Ticket:
         """The job."""
@@ -941,10 +944,11 @@ class StepRequest(_message.Message):
         z: _types_pb2.Array | None = ...,
         rho: _types_pb2.Array | None = ...,
         batch: _builtins.int = ...,
+        restart: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["parcel", b"parcel", "rho", b"rho", "ticket", b"ticket", "z", b"z"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["batch", b"batch", "index", b"index", "interval", b"interval", "parcel", b"parcel", "rho", b"rho", "ticket", b"ticket", "z", b"z"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["batch", b"batch", "index", b"index", "interval", b"interval", "parcel", b"parcel", "restart", b"restart", "rho", b"rho", "ticket", b"ticket", "z", b"z"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
