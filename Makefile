@@ -6,6 +6,7 @@ VENV ?= .venv
 PEERS ?= .venv-peers
 PYTEST_ARGS ?=
 BENCH_ARGS ?=
+PAPER_ARGS ?=
 
 BIN := $(abspath $(VENV))/bin
 PIP := -m pip install --quiet --disable-pip-version-check --prefer-binary
@@ -23,6 +24,7 @@ help:
 	@echo "make stubs      regenerate the gRPC stubs"
 	@echo "make reference  regenerate docs/options.md"
 	@echo "make bench      measure speed, memory and accuracy against DP3"
+	@echo "make paper      run the paper's experiments; plots go to build/paper"
 	@echo "make image      build the container image; OFFLINE=1 where none can be pulled"
 	@echo "make install    install stochcal in $(VENV); make develop adds the extras and tools"
 	@echo "make peers      install DP3, LoSoTo and LSMTool in $(PEERS)"
@@ -58,6 +60,9 @@ bench: develop peers
 
 image:
 	$(if $(OFFLINE),PYTHON=$(PYTHON) deploy/build-offline.sh,docker build --tag stochcal:local .)
+
+paper: install
+	"$(BIN)/python" examples/paper/run.py $(PAPER_ARGS)
 
 install: $(VENV)/.installed
 develop: $(VENV)/.developed
