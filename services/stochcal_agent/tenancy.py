@@ -78,6 +78,7 @@ class Tenancy:
             except BaseException:
                 self._evict()
                 raise
+            self.renew(ticket)
             fields = {"job": ticket.job, "budget_bytes": budget, "threads": pool.threads}
             _log.info("Opened", extra={**fields, "sets": list(paths)})
             return tenant.datasets
@@ -88,6 +89,7 @@ class Tenancy:
         with self._turn():
             if self._tenant is None or self._tenant.ticket != ticket:
                 raise LostStateError(f"It does not hold job {ticket.job}.")
+            self.renew(ticket)
             yield self._tenant
 
     def release(self, ticket: Ticket, history: Sequence[str]) -> None:
@@ -141,9 +143,6 @@ class Tenancy:
             except Exception:
                 if not self._stopping:
                     raise
-            finally:
-                if self._tenant:
-                    self._tenant.heard = time.monotonic()
         raise UnavailableError("It is stopping.")
 
     def _evict(self) -> None:

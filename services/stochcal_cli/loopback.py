@@ -19,7 +19,7 @@ from pathlib import Path
 from stochcal.atomic import storage_errors
 from stochcal.client import Client
 from stochcal.config import Settings
-from stochcal.errors import UnavailableError
+from stochcal.errors import SettingsError, UnavailableError
 from stochcal.resources import memory_budget, thread_count
 from stochcal.roles import inputs
 from stochcal.roles.agent import open_ms
@@ -58,6 +58,8 @@ def calibrate_over_grpc(
     started, settings = time.monotonic(), selected_columns(settings)
     names, solutions = check_paths(paths, settings.centres), solutions_path(paths, settings)
     check_settings(settings)
+    if odd := [name for name in names if name.encode(errors="replace").decode() != name]:
+        raise SettingsError(f"{odd[0]!a} is not UTF-8, as a name in a job must be. Rename it.")
     datasets = [_describe(name, settings) for name in names]
     plan = make_plan(settings, sky, datasets)
     check_target(solutions, overwrite=True)

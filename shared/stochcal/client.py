@@ -208,15 +208,16 @@ class Client:
         """The replies to a call, which is made again while the service is away."""
         deadline = None
         while True:
+            heard = False
             try:
                 with self._connection.stub() as stub:
                     for reply in call(stub):
-                        deadline = None
+                        deadline, heard = None, True
                         yield reply
                 return
             except UnavailableError:
                 deadline = deadline or time.monotonic() + self._patience
-                if time.monotonic() >= deadline:
+                if not heard and time.monotonic() >= deadline:
                     raise
                 time.sleep(_RETRY_SECONDS)
 

@@ -9,12 +9,13 @@ import random
 import shutil
 import subprocess
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import pytest
 from casacore.tables import table
 
 from stochcal.errors import SolutionsError, StorageError, UnavailableError
+from stochcal.rpc.agent_client import RemoteAgent
 from support.cluster import assert_same_output, assert_same_solutions, run, start_site
 from support.services import STOCHCAL, eventually
 
@@ -146,13 +147,21 @@ def test_a_long_call_is_not_taken_for_silence(hasty, data):
     hasty.client.wait(job)
 
 
-def test_an_agent_unlocks_the_sets_of_a_fusion_that_has_gone(hasty, data, reference):
+def test_an_agent_unlocks_the_sets_of_a_fusion_that_has_gone(services, hasty, data, reference):
+    other = RemoteAgent("it", hasty.agents[0].address, services.credentials("fusion", "north"))
+
+    def taken_over():  # Asking does not prolong the old job's lease.
+        with suppress(UnavailableError):
+            return other.open("next", [f"{data.name}/sb1.ms"], data.settings(), None)
+
     job = hasty.submit(data)
     hasty.await_progress(job)
     with hasty.fusion.frozen():
         with pytest.raises(RuntimeError, match="lock"):
             table(str(data.ms[0]), readonly=False, ack=False, lockoptions="permanent")
-        eventually(lambda: hasty.agents[0].logged(f"Freed job {job}"))
+        eventually(taken_over)
+        other.close("next", ())
+        assert hasty.agents[0].logged(f"Freed job {job}")
         table(str(data.ms[0]), readonly=False, ack=False, lockoptions="permanent").close()
     hasty.client.wait(job)
     assert_same_output(data, reference)

@@ -36,7 +36,11 @@ class ServiceProcess:
         self.metrics_address: str | None = None
         self._command = list(command)
         self._address_file = log.with_suffix(".address")
-        inherited = {k: v for k, v in os.environ.items() if not k.startswith(ENV_PREFIX)}
+        inherited = {
+            name: value
+            for name, value in os.environ.items()
+            if not name.startswith(ENV_PREFIX) or name == "STOCHCAL_CACHE_DIR"
+        }
         self._environment = inherited | dict(environment or {})
         self.start()
 
