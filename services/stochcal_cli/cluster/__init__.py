@@ -1,0 +1,1 @@
+"""A cluster of containers on one machine."""
