@@ -13,7 +13,7 @@ from stochcal.errors import MeasurementSetError, SettingsError
 from stochcal.jones.gauge import ambiguities
 from stochcal.roles.protocol import Dataset, Plan, Spectrum
 from stochcal.sky.model import Direction, Sky
-from stochcal.sky.spectra import polarised
+from stochcal.sky.spectra import polarised, present
 from stochcal.units import find_direction, parse_assignments, parse_distance, parse_range_hz
 
 _RHO_SPREAD = 10.0  # the most that a regularisation file moves ρ, either way
@@ -122,6 +122,10 @@ def make_plan(settings: Settings, sky: Sky | None, datasets: Sequence[Dataset]) 
     """Match the datasets by station name and time, and settle directions and gain type."""
     directions = list(model_directions(settings, sky, datasets[0].phase_centre))
     names = [one.name for one in directions]
+    if sky is not None and not settings.model_column and not present(sky.components).any():
+        raise SettingsError(
+            "The directions to be solved have no flux at all; check the sky model and --direction."
+        )
     if sky is not None and settings.scheme == "adaptive":
         for k, rho in _relative_rho(sky, settings.rho).items():
             directions[k] = replace(directions[k], rho=rho)

@@ -10,12 +10,16 @@ from stochcal.sky.model import Sky
 from stochcal.sky.spectra import direction_flux
 from stochcal.units import format_bytes
 
+_LEAST_RADIUS_M = 6e6  # of a position that is geocentric
+_HORIZON = -0.03  # sine of the elevation, with room for refraction and precession
+
 
 def outline(run: Run, readiness: Sequence[Readiness]) -> list[str]:
     """The sizes of a job."""
     plan, settings, prints = run.plan, run.settings, [one.footprint for one in readiness]
     tightest = min(prints, key=lambda one: one.batch_slots * one.batch_channels)
-    batches = -(-settings.interval_slots // tightest.batch_slots)
+    slots = max(np.diff(np.searchsorted(d.slot_times, plan.intervals)).max() for d in run.datasets)
+    batches, edges = -(-slots // tightest.batch_slots), np.vstack([b.edges_hz for b in run.bands])
     kept = "kept in memory between epochs" if tightest.cached else "read again when needed"
     needed, budget = (
         sum(getattr(one, n) for one in prints) for n in ("needed_bytes", "budget_bytes")
@@ -26,12 +30,33 @@ def outline(run: Run, readiness: Sequence[Readiness]) -> list[str]:
         f"Intervals: {len(plan.intervals)}, of {settings.interval_slots} slot(s) "
         f"({np.median(np.diff(plan.intervals)):.4g} s)",
         f"Bands: {len(run.freq_hz)}, of {settings.band_channels} channel(s), from "
-        f"{run.freq_hz.min() / 1e6:.3f} to {run.freq_hz.max() / 1e6:.3f} MHz",
+        f"{edges.min() / 1e6:.3f} to {edges.max() / 1e6:.3f} MHz",
         f"Mini-batches: up to {batches} an interval, of {tightest.batch_slots} slot(s) × "
         f"{tightest.batch_channels} channel(s), {kept}",
         f"Memory: {format_bytes(needed)} of a budget of {format_bytes(budget)}, "
         "beside the program itself",
+        *_never_up(run),
     ]
+
+
+def _never_up(run: Run) -> list[str]:
+    """A line on the directions that no station has above its horizon, if there are any."""
+    places = np.vstack([one.positions for one in run.datasets])
+    places = np.unique(places[np.linalg.norm(places, axis=1) > _LEAST_RADIUS_M], axis=0)
+    if not len(places):
+        return []
+    times = np.unique(np.concatenate([one.slot_times for one in run.datasets]))
+    days = times[:: 1 + len(times) // 100] / 86400 - 51544.5  # since J2000
+    turn = 2 * np.pi * (0.7790572732640 + 1.00273781191135448 * days)  # Earth rotation angle
+    up = places / np.linalg.norm(places, axis=1, keepdims=True)
+
+    def highest(ra: float, dec: float) -> float:
+        across = np.outer(up[:, 0], np.cos(ra - turn)) + np.outer(up[:, 1], np.sin(ra - turn))
+        return float((np.cos(dec) * across + np.sin(dec) * up[:, 2:]).max())
+
+    names = [one.name for one in run.plan.directions if highest(one.ra, one.dec) < _HORIZON]
+    advice = "Such a direction can only absorb other signal; choose the rest with --direction."
+    return [f"Below the horizon throughout: {', '.join(names)}. {advice}"] if names else []
 
 
 def directions(run: Run, sky: Sky | None) -> list[str]:
