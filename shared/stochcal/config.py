@@ -103,10 +103,11 @@ class MethodSettings(_Group):
         description="'paper' is the published algorithm to the letter: no noise scale, no "
         "preconditioner, fixed absolute ρ and α, and no test of smoothness.",
     )
-    rounds: Count | None = Field(
-        default=None, description="Rounds in an interval, A. By default 2; 4 in the paper scheme."
+    rounds: Count = Field(default=4, description="Rounds in an interval, A.")
+    epochs: Count = Field(
+        default=2,
+        description="Epochs in a round, E. The adaptive scheme skips those it does not need.",
     )
-    epochs: Count = Field(default=2, description="Passes over the mini-batches in a round, E.")
     batch_slots: Count | None = Field(
         default=None, description="Slots in a mini-batch. By default set by the memory budget."
     )

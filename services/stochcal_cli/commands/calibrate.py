@@ -25,6 +25,7 @@ def calibrate(
 
     The same command resumes a run that was interrupted.
     """
+    from stochcal.roles.agent import open_ms, open_to_look
     from stochcal.roles.embedded import embedded_job
     from stochcal.roles.given import selected_columns, sky_of
     from stochcal.roles.outcome import calibration_lines
@@ -38,6 +39,7 @@ def calibrate(
             summary = calibrate_over_grpc(ms, settings, sky, on_progress)
             lines = calibration_lines(summary, settings.output)
         else:
-            with embedded_job(ms, settings, sky, on_progress) as job:
+            opener = open_to_look if dry_run else open_ms
+            with embedded_job(ms, settings, sky, on_progress, opener) as job:
                 lines = job.rehearse() if dry_run else calibration_lines(job.run(), settings.output)
     print(printable("\n".join(lines)))

@@ -7,7 +7,7 @@ import numpy as np
 
 from stochcal.arrays import F32, F64, LANES, Int
 from stochcal.compiled.jit import kernel
-from stochcal.compiled.simd import load, norm, total
+from stochcal.compiled.simd import load
 from stochcal.jones.layout import Batch
 from stochcal.jones.planes import add_scaled, ends_of, expand, get, put, stride_of, zeros
 from stochcal.jones.sums import new_matrices
@@ -18,9 +18,7 @@ _ENOUGH = 128  # of them for a correlation to have a scale of its own
 _MEDIAN_SQUARE = 0.454936  # of a standard normal
 _LEAST_SHARE = 0.05  # of the largest variance, for any other correlation
 _ROUNDING = 1e-10  # the least variance, relative to the data's power
-_ASTRAY = (
-    2.5  # a station's residual power over the median station's, beyond which it is trusted less
-)
+_ASTRAY = 2.5  # times the median station's residual power, beyond which one is trusted less
 
 
 @dataclass(frozen=True)
@@ -34,8 +32,8 @@ class Noise:
 class _Sample(NamedTuple):
     squares: F32  # (band, 4, room) w r² of real and imaginary parts
     counts: Int  # (band, 4) how many of them are filled
-    level: F64  # (band,) Σ w |data|²
-    logs: F64  # (band, station, 2) Σ log of a visibility's mean w r², and how many
+    level: F64  # (band,) Σ log of a visibility's mean w data²
+    logs: F64  # (band, station, 2) Σ log of a visibility's w |r|², and how many
 
 
 @kernel
@@ -59,24 +57,20 @@ def _draw(
             for t in range(len(terms)):
                 m = add_scaled(get(pairs, t), load(batch.model, (s, v, c, t)), m)
             put(model, 0, m)
-            for a in range(4):
-                power = norm(load(batch.data, (s, v, c, a))) * load(batch.weights, (s, v, c, a))
-                sample.level[band] += total(power)
             for lane in range(LANES):
-                summed, values = 0.0, 0
+                misfit = power = 0.0
                 for a in range(4):
                     w, at = batch.weights[s, v, c, a, lane], sample.counts[band, a]
                     for half in range(2 if w > 0 else 0):
-                        r = batch.data[s, v, c, a, half, lane] - model[0, a, half, lane]
-                        sample.squares[band, a, at + half] = w * r * r
+                        value = batch.data[s, v, c, a, half, lane]
+                        square = w * (value - model[0, a, half, lane]) ** 2
+                        sample.squares[band, a, at + half] = square
                         sample.counts[band, a] += 1
-                        summed, values, fullest = (
-                            summed + w * r * r,
-                            values + 1,
-                            max(fullest, at + 2),
-                        )
-                if summed > 0:
-                    logarithm = np.log(summed / values)
+                        misfit, power = misfit + square, power + w * value**2
+                        fullest = max(fullest, at + 2)
+                if misfit > 0 and power > 0:
+                    logarithm = np.log(misfit)
+                    sample.level[band] += np.log(power / 8)
                     for station in (p + lane, (q + lane) % stations):
                         sample.logs[band, station, 0] += logarithm
                         sample.logs[band, station, 1] += 1
@@ -109,7 +103,8 @@ def _variance(sample: _Sample) -> F64:
     pooled = np.sort(squares[scarce].reshape(len(scarce), squares[0].size))
     together[scarce] = pooled[np.arange(len(scarce)), drawn[scarce] // 2]
     each = np.where(counts >= _ENOUGH, each, together[:, None])
-    floor = np.maximum(_LEAST_SHARE * together, _ROUNDING * sample.level / np.maximum(drawn, 1))
+    level = np.exp(sample.level / np.maximum(sample.logs[..., 1].sum(1) / 2, 1))
+    floor = np.maximum(_LEAST_SHARE * together, _ROUNDING * level)
     variance = np.maximum(each, floor[:, None]) / _MEDIAN_SQUARE
     return np.where((drawn[:, None] > 0) & (variance > 0), variance, np.nan)
 

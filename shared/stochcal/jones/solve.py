@@ -4,7 +4,15 @@ import numpy as np
 
 from stochcal.arrays import C128, F32, F64, Int
 from stochcal.compiled.jit import kernel, part
-from stochcal.jones.gains import FULL, invert_blocks, to_gradient, to_jones, to_parameters
+from stochcal.jones.gains import (
+    FULL,
+    SCALAR,
+    SCALAR_PHASE,
+    invert_blocks,
+    to_gradient,
+    to_jones,
+    to_parameters,
+)
 from stochcal.jones.planes import spread
 from stochcal.jones.sums import Sums, evaluate, gauss_newton, new_scratch
 from stochcal.optimize import lbfgs
@@ -55,8 +63,8 @@ def solve_bands(
 
     `jones` (band, direction, station, 2, 2) is updated in place; `centre` has its shape and `rho`
     is (band, direction). `state` and `blocks` are this thread's working space. Fills `curvature`
-    (band, direction, station) with the mean diagonal of the Gauss-Newton blocks and `costs`
-    (band, 2) with the final cost and how far it fell.
+    (band, direction, station) with the mean diagonal of the Gauss-Newton blocks, or 0 if a receptor
+    has no data, and `costs` (band, 2) with the final cost and how far it fell.
     """
     directions, stations = jones.shape[1], jones.shape[2]
     work, gradient = new_scratch(directions, stations, len(terms)), np.empty(len(state.x))
@@ -85,7 +93,9 @@ def solve_bands(
         costs[band, 0], costs[band, 1] = state.scalars[lbfgs.COST], state.scalars[lbfgs.DECREASE]
         for k in range(directions):
             for n in range(stations):
-                both = rows[2 * k, n, 0, 0] + rows[2 * k + 1, n, 1, 1]
+                x, y = rows[2 * k, n, 0, 0].real, rows[2 * k + 1, n, 1, 1].real
                 if kind == FULL:
-                    both = 0.5 * (both + rows[2 * k, n, 1, 1] + rows[2 * k + 1, n, 0, 0])
-                curvature[band, k, n] = 0.5 * both.real
+                    x = 0.5 * (x + rows[2 * k, n, 1, 1].real)
+                    y = 0.5 * (y + rows[2 * k + 1, n, 0, 0].real)
+                known = min(x, y) > 0 or kind in (SCALAR, SCALAR_PHASE)
+                curvature[band, k, n] = 0.5 * (x + y) if known else 0.0

@@ -10,7 +10,8 @@ from stochcal.jones import gains, gauge
 from stochcal.roles.protocol import Misfit, Step, Verdict
 from stochcal.roles.schemes import Scheme
 
-_DETECTED = 3.5  # a solution's power over its noise; the best fit to pure noise reaches about 2.4
+_DETECTED = 3.0  # a solution's power over its noise; the best fit to pure noise reaches about 2.4
+_DEAF = 0.02  # of the stations' mean power, below which a gain lost in noise is a dead station
 
 
 class AdaptiveScheme(Scheme):
@@ -39,14 +40,24 @@ class AdaptiveScheme(Scheme):
         jones, good = self._own(), self._fed
         if good.any():
             jones, freedom = self._blend(verdict)
-            noise = self._thermal * self._unknowns * (freedom + 0.01)
-            good = good & (self._signal(jones) > _DETECTED * noise)[..., None]
-            good &= np.isfinite(jones).all((3, 4))
+            good = good & np.isfinite(jones).all((3, 4)) & self._detected(jones, freedom)
         counts = {
             "starved": float((~self._fed).sum()),
             "diverged": float((self._fed & ~good).sum()),
         }
         return np.where(good[..., None, None], jones, np.nan), counts
+
+    def _detected(self, jones: C128, freedom: F64) -> Bool:
+        """Which gains (band, direction, station) stand out from a fit to noise alone."""
+        noise = self._thermal * (freedom + 0.01)  # in each parameter
+        if self.kind >= gains.DIAGONAL_PHASE:
+            jones = jones * self.surveyor.problem.common_gain(jones * self._fed[..., None, None])
+        chance = 1 + 5 / np.sqrt(np.maximum(self._unknowns, 1))
+        found = self._signal(jones) > _DETECTED * chance * noise * self._unknowns
+        power = (np.abs(jones) ** 2).sum((3, 4)) * self._fed
+        usual = power.sum(2, keepdims=True) / np.maximum(self._fed.sum(2, keepdims=True), 1)
+        faint = self._curvature * power < (2 * gains.SIZES[self.kind] + 16) * noise[:, None]
+        return np.asarray(found[..., None] & ~(faint & (power < _DEAF * usual)))
 
     def _approach(self, z: C128, smooth: Bool) -> tuple[C128, C128, F64]:
         """`_compare` the bands' own solutions with BZ, having brought them as near as they go.
@@ -63,7 +74,7 @@ class AdaptiveScheme(Scheme):
             return self._compare(own, model)
 
         model, departure, power = compare()
-        if not (smooth & evidence.fractions(power, self._noise).any(0)).any() or len(z) == 1:
+        if not (smooth & evidence.fractions(power, self._noise).any(0)).any():
             return model, departure, power
         usable = (self._fed & smooth[:, None])[..., None, None]
         self.surveyor.restart(np.where(usable, model, self._finite()))
@@ -79,17 +90,25 @@ class AdaptiveScheme(Scheme):
         jones = model + patterns.keep(departure, kept)
         share = self._weight.sum(0) / np.where(unconstrained, np.inf, verdict.support)
         in_model = np.where(verdict.smooth, terms * np.minimum(share, 1), 1)
+        again = np.ones_like(kept)
         alone = verdict.smooth & (share > 0.999)
         if alone.any() and terms > 1:
             # Z came from this window alone, so its slope and curvature must earn their place too.
             flat = gains.nearest(self.kind, evidence.mean_over_bands(jones, curvature))
             flat, departure, power = self._compare(jones, flat)
-            again = np.ones_like(kept)
-            again[1:terms] = evidence.fractions(power, self._noise)[1:terms]
+            kept[1:terms] = np.where(alone, 1, kept[1:terms])
+            again[1:terms] = np.where(alone, evidence.fractions(power, self._noise)[1:terms], 1)
             shrunk = flat + patterns.keep(departure, again)
             jones = np.where(alone[:, None, None, None], shrunk, jones)
-        freedom = np.minimum(1, (in_model + patterns.sizes @ kept**2) / bands)
-        return gains.nearest(self.kind, jones), freedom
+        freedom = np.minimum(1, (in_model + patterns.sizes @ (kept * again) ** 2) / bands)
+        jones = gains.nearest(self.kind, jones)
+        # Halfway between two points of a curved valley is not in it. By Stein's estimate of the
+        # error, a blend is worth having only if it costs less than the noise that it removed.
+        removed = (self._noise * (1 - kept * again)).sum()
+        whole = np.where(self._fed[..., None, None], jones, self._finite())
+        if self.surveyor.excess_cost(whole) > removed:
+            return self._own(), np.ones_like(freedom)
+        return jones, freedom
 
     def _weigh(self) -> None:
         """Find which gains have data, their curvature, and the noise in each pattern."""
@@ -137,7 +156,7 @@ class AdaptiveScheme(Scheme):
         fed = self._fed[..., None, None]
         jones = gauge.align(jones * fed, model * self._curvature[..., None, None], self.ambiguity)
         if self.kind < gains.DIAGONAL_PHASE:
-            # A subband's filter shapes all gains alike, and no polynomial across subbands follows it.
+            # A subband's filter shapes all gains alike, which no polynomial across them follows.
             model = model * self.surveyor.problem.common_gain(model)
         departure = (jones - model) * fed
         pull = self.surveyor.problem.hessian_times(jones, departure)

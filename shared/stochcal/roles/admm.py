@@ -38,7 +38,7 @@ def per_direction(mask: Bool) -> Bool:
 
 
 class Admm:
-    """The state of one centre in one interval, and the operations that a scheme strings together."""
+    """One centre's state in one interval, and the operations that a scheme strings together."""
 
     def __init__(
         self,

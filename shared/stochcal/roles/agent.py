@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import cast
 
 import numpy as np
 
@@ -48,6 +47,11 @@ Opener = Callable[[str, Settings], Store]
 def open_ms(path: str, settings: Settings) -> MeasurementSet:
     """Open an MS by its path, for writing unless the job writes solutions only."""
     return MeasurementSet(Path(path), settings, writable=not settings.solutions_only)
+
+
+def open_to_look(path: str, settings: Settings) -> MeasurementSet:
+    """Open an MS for a rehearsal, which takes no write lock."""
+    return MeasurementSet(Path(path), settings)
 
 
 @dataclass
@@ -96,10 +100,7 @@ class LocalAgent:
         with self._lock, ExitStack() as stack:
             self.close(job, ())
             sets = {path: stack.enter_context(self._opener(path, settings)) for path in paths}
-            datasets = tuple(
-                inputs.describe(cast(MeasurementSet, ms), path, settings)
-                for path, ms in sets.items()
-            )
+            datasets = tuple(inputs.describe(ms, path, settings) for path, ms in sets.items())
             self._jobs[job] = _Job(settings, sky, sets, stack.pop_all())
             return datasets
 

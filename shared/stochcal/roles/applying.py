@@ -77,6 +77,7 @@ def write_output(
                 Path(name), settings, writable=True, needs_data=output.product != "model"
             )
             sets.append(stack.enter_context(ms))
+            ms.limit_read_ahead(budget // 4 // len(names))
             if file is not None:
                 mixes = output.corrects or bool(model.settings.model_column)
                 warnings += stored.check_fit(file, ms, mixes)

@@ -10,7 +10,7 @@ from stochcal.consensus.basis import combine, invert
 from stochcal.consensus.centre import solved_stations
 from stochcal.consensus.federate import merge
 from stochcal.roles.admm import TRACE, Admm, Outcome, per_direction
-from stochcal.roles.plan import ambiguity_of, rounds_of
+from stochcal.roles.plan import ambiguity_of
 from stochcal.roles.protocol import Misfit, Verdict
 
 __all__ = ["TRACE", "IntervalSolver", "Outcome", "exchanges_of"]
@@ -28,7 +28,7 @@ _IMBALANCE = 10.0  # of primal and dual residuals, at which ρ doubles or halves
 
 def exchanges_of(settings: Settings) -> int:
     """Federated averages in an interval; the adaptive scheme opens with one."""
-    return -(-rounds_of(settings) // settings.federation_cadence) + (settings.scheme != "paper")
+    return -(-settings.rounds // settings.federation_cadence) + (settings.scheme != "paper")
 
 
 class IntervalSolver(Admm):
@@ -43,7 +43,7 @@ class IntervalSolver(Admm):
 
 def _exchange_is_due(admm: Admm) -> bool:
     done = admm.round + 1
-    return done % admm.settings.federation_cadence == 0 or done == rounds_of(admm.settings)
+    return done % admm.settings.federation_cadence == 0 or done == admm.settings.rounds
 
 
 def _paper(admm: Admm, seeds: Sequence[C64]) -> Outcome:
@@ -51,7 +51,8 @@ def _paper(admm: Admm, seeds: Sequence[C64]) -> Outcome:
     state, ones = admm.state, np.ones(len(admm.rho))
     batches = max(survey.batches for survey in admm.start(seeds))
     state.pull = admm.pull(ones)
-    for admm.round in range(rounds_of(admm.settings)):
+    for index in range(admm.settings.rounds):
+        admm.round = index
         for _ in range(admm.settings.epochs):
             for batch in range(batches):
                 admm.step(batch, reweigh=True)
@@ -80,13 +81,14 @@ class _Adaptive:
         self._last_ratio: F64 | None = np.full(len(admm.rho), np.inf)  # None once Z̄ has passed
 
     def run(self, seeds: Sequence[C64]) -> Outcome:
-        admm, state, rounds = self.admm, self.state, rounds_of(self.admm.settings)
+        admm, state, rounds = self.admm, self.state, self.admm.settings.rounds
         self._find_local_z(seeds)
         self._local = state.z
         if admm.federation is not None and not admm.weighted:
             state.z = self._tamed(state.z)
         self._federate(opening=True, last_chance=False)
-        for admm.round in range(rounds):
+        for index in range(rounds):
+            admm.round = index
             self._descend()
             if _exchange_is_due(admm):
                 self._federate(opening=False, last_chance=admm.round + 1 == rounds)
@@ -108,7 +110,7 @@ class _Adaptive:
         self._limits = (admm.rho / 4, admm.rho * 4)
         ratio = _ratio(misfit) * (admm.rho > 0)
         # Subbands solved apart may share out close directions differently, which ADMM mends.
-        for _ in range(_MOST_TRIALS if len(ratio) > 1 else 0):
+        for _ in range(_MOST_TRIALS):
             if ratio.max() <= _SUSPECT:
                 break
             self._descend()
@@ -158,7 +160,7 @@ class _Adaptive:
         """Leave the federation in the directions where Z̄ misfits and is getting no better."""
         admm = self.admm
         ratio = _ratio(admm.assess(self._average(), admm.federated)) * admm.federated
-        stuck = len(ratio) == 1 or ratio.sum() > _IMPROVING * np.sum(self._last_ratio)
+        stuck = ratio.sum() > _IMPROVING * np.sum(self._last_ratio)
         rough = ratio > (_ROUGH if stuck else _ROUGH**2 if last_chance else np.inf)
         self._give_up(rough, "centres")
         self.state.z = np.where(per_direction(rough), self._local, self.state.z)

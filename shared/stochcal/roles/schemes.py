@@ -1,6 +1,7 @@
 """The ADMM side of one window: its J and Y, and the paper's scheme for solving them."""
 
 from abc import ABC, abstractmethod
+from functools import partial
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from stochcal.consensus.basis import Basis, evaluate, normal_matrix, project
 from stochcal.consensus.federate import Estimate
 from stochcal.jones import gains
 from stochcal.jones.direct import DirectBand
+from stochcal.jones.layout import Batch
 from stochcal.roles.protocol import Misfit, Moments, Step, Verdict
 from stochcal.roles.survey import Surveyor
 
@@ -94,15 +96,16 @@ class PaperScheme(Scheme):
 
     def _solve(self, step: Step, centre: C128, rho: F64) -> None:
         feed, problem = self.surveyor.feed, self.surveyor.problem
-        p, q = (end[problem.layout.stride :] for end in problem.layout.ends())
         for batch, edges in feed.read(step.batch % feed.batches):
-
-            def solve(band: int, batch=batch, edges=edges) -> None:  # type: ignore[no-untyped-def]
-                first, last = int(edges[band]), int(edges[band + 1])
-                self._bands[band].fit(batch, first, last, centre[band], rho[band])
-                if not self._seen[band].all():
-                    used = batch.weights[:, problem.layout.stride :, first:last].any((0, 2, 3))
-                    self._seen[band][:, np.union1d(p[used], q[used])] = True
-
-            problem.pool.map(solve, np.flatnonzero(np.diff(edges)).tolist())
+            task = partial(self._fit, batch, edges, centre, rho)
+            problem.pool.map(task, np.flatnonzero(np.diff(edges)).tolist())
         self.surveyor.passes += 1
+
+    def _fit(self, batch: Batch, edges: Int, centre: C128, rho: F64, band: int) -> None:
+        first, last, layout = int(edges[band]), int(edges[band + 1]), self.surveyor.problem.layout
+        self._bands[band].fit(batch, first, last, centre[band], rho[band])
+        if not self._seen[band].all():
+            used = batch.weights[:, layout.stride :, first:last].any((0, 2, 3))
+            self._seen[band][
+                :, np.union1d(*(end[layout.stride :][used] for end in layout.ends()))
+            ] = True

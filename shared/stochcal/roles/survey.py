@@ -12,18 +12,17 @@ from stochcal.config import Settings
 from stochcal.jones import gains
 from stochcal.jones.problem import Problem, Solved
 from stochcal.roles.feed import Feed
-from stochcal.roles.plan import rounds_of
 
 _MOST_PASSES = 30  # over the first mini-batch
-_SOLVE_STEPS = 10  # times --lbfgs-steps, for a solve to convergence
+_SOLVE_STEPS = 20  # times --lbfgs-steps, for a solve to convergence
 _SETTLED = 0.5  # fall in cost for each parameter; noise alone is worth about 0.25
 _WIDE = 16.0  # times σ², while the gains are far off
 _FAR = 0.5  # fall in cost for each value, at the usual σ, beyond which they were
-_THOROUGH = 10  # times more steps for the cold start
+_THOROUGH = 5  # times more steps for the cold start
 _STILL = 0.05  # squared move of the model over σ², below which robust weights stay right
 _AS_GOOD = 0.05  # difference in cost for each parameter that tells two solutions apart
 _ROUNDING = 1e-8  # of the cost
-_TOLERANCE = 2e-3  # promised fall in cost for each parameter at which LBFGS stops
+_LOOSE, _TIGHT = 1e-3, 2e-5  # promised fall in cost for each parameter at which LBFGS stops
 
 
 def curvature_ratio(nu: float) -> tuple[float, float]:
@@ -50,11 +49,11 @@ class Surveyor:
         self._variance: F64 = np.full((shape[0], 4), np.nan)
         self._cost: F64 = np.zeros(shape[0])
         self._widening: F64 = np.ones(shape[0])
-        self._first = 0
+        self._first, self._tolerance = 0, _LOOSE
 
     def seed(self, seed: C64) -> None:
         """Start from the last good gains, NaN where unknown; with none, from all bands together."""
-        self.passes, self._first = 0, 0
+        self.passes, self._first, self._tolerance = 0, 0, _LOOSE
         known = np.asarray(np.isfinite(seed).all((-1, -2)))
         if known.any():
             self.jones = gains.nearest(self.problem.kind, _filled(seed, known))
@@ -66,26 +65,21 @@ class Surveyor:
         self._settle(self.jones)
         if self.feed.batches > 1:
             self._add_the_rest()
-            for _ in range(rounds_of(self.settings) * self.settings.epochs - 1):
+            for _ in range(self.settings.rounds * self.settings.epochs - 1):
                 if not self._has_moved():
                     break
                 self._reduce_first(self.jones)
                 self._add_the_rest()
 
     def solve(
-        self,
-        jones: C128,
-        steps: int,
-        rho: F64 | None = None,
-        centre: C128 | None = None,
-        precision: float = 1.0,
+        self, jones: C128, steps: int, rho: F64 | None = None, centre: C128 | None = None
     ) -> Solved:
         """Minimise in place, with or without a penalty ρ (band, direction) about `centre`."""
         return self.problem.solve(
             jones,
             jones if centre is None else centre,
             np.zeros(jones.shape[:2]) if rho is None else rho,
-            *(steps, self.settings.lbfgs_history, _TOLERANCE / precision * self.parameters),
+            *(steps, self.settings.lbfgs_history, self._tolerance * self.parameters),
         )
 
     def restart(self, start: C128) -> None:
@@ -100,10 +94,18 @@ class Surveyor:
         taken = solved.cost < self._cost + margin
         self.jones[taken] = jones[taken]
 
+    def excess_cost(self, jones: C128) -> float:
+        """By how much, beyond rounding, `jones` fit the data worse than the bands' own gains."""
+        cost = self.solve(np.array(jones, order="C"), 0).cost
+        return float((cost - self._cost - _ROUNDING * np.abs(self._cost)).sum())
+
     def _converge(self, jones: C128) -> F64:
         solved = self.solve(jones, _SOLVE_STEPS * self.settings.lbfgs_steps)
         if jones is self.jones:
             self.curvature, self._cost = solved.curvature, solved.cost
+            # In a flat valley a bright band has more to find, and a faint one only noise.
+            signal = float(np.abs(np.nan_to_num(solved.cost)).mean()) / self.parameters
+            self._tolerance = max(_TIGHT, _LOOSE / max(1, signal / 10))
         return solved.decrease
 
     def _has_moved(self) -> bool:
@@ -125,9 +127,9 @@ class Surveyor:
         # All bands together tell close directions apart best, but only at the end of a long valley.
         self._aim(np.zeros(1, bool))
         self._reduce_first(jones)
-        self.solve(
-            jones, _THOROUGH * _SOLVE_STEPS * self.settings.lbfgs_steps, precision=_THOROUGH**2
-        )
+        self._tolerance = _TIGHT
+        self.solve(jones, _THOROUGH * _SOLVE_STEPS * self.settings.lbfgs_steps)
+        self._tolerance = _LOOSE
         return jones
 
     def _find_data(self, jones: C128) -> None:
@@ -141,8 +143,8 @@ class Surveyor:
     def _aim(self, far: Bool) -> None:
         """Set the noise scale and the step length for bands that are far off, or not.
 
-        Far off, the residual is misfit and not noise. A wide scale then gives nearly a least-squares
-        step; a tight one would take the slowest part of the misfit for outliers, and keep it.
+        Far off, the residual is misfit and not noise. A wide scale then gives nearly a
+        least-squares step; a tight one would take the slowest part of the misfit for outliers.
         Near the end, less curvature makes nearly a Newton step, given the data to keep it stable.
         """
         slots = len(self.feed.slots) // self.feed.batches

@@ -1,0 +1,82 @@
+"""Vector access to memory that is not laid out in vectors, or not yet in the cache."""
+
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic
+
+from stochcal.arrays import LANES
+from stochcal.compiled.simd import (
+    _BITS,
+    _INT32,
+    _VECTOR,
+    COMPLEX,
+    REAL,
+    _join,
+    _kind,
+    _pointer,
+    _split,
+)
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Ask for the cache line where `load(array, index)` starts. The index may be out of range."""
+
+    def emit(context: Any, b: Any, signature: Any, args: Any) -> Any:
+        at = _pointer(
+            context, b, signature, args, LANES if _kind(array, index) == REAL else 2 * LANES
+        )
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT32, _INT32, _INT32])
+        hint = cgutils.get_or_insert_function(b.module, kind, "llvm.prefetch.p0")
+        b.call(hint, [b.bitcast(at, cgutils.voidptr_t), _INT32(0), _INT32(3), _INT32(1)])
+        return context.get_dummy_value()
+
+    return types.none(array, index), emit
+
+
+def _lane_pointers(context: Any, b: Any, signature: Any, args: Any) -> list[Any]:
+    """The addresses of `array.flat[offsets[lane] + start]`."""
+    array, offsets = (context.make_array(signature.args[i])(context, b, args[i]) for i in (0, 1))
+    first = b.gep(array.data, [context.cast(b, args[2], signature.args[2], types.intp)])
+    return [b.gep(first, [b.load(b.gep(offsets.data, [_INT32(i)]))]) for i in range(LANES)]
+
+
+@intrinsic
+def gather(_: Any, array: Any, offsets: Any, start: Any) -> Any:
+    """`array.flat[offsets + start]`, for `LANES` offsets into complex64, float32 or booleans."""
+    kind = COMPLEX if array.dtype == types.complex64 else REAL
+
+    def emit(context: Any, b: Any, signature: Any, args: Any) -> Any:
+        word = ir.IntType(8 if array.dtype == types.boolean else array.dtype.bitwidth)
+        words = ir.Constant(ir.VectorType(word, LANES), ir.Undefined)
+        for lane, at in enumerate(_lane_pointers(context, b, signature, args)):
+            words = b.insert_element(
+                words, b.load(b.bitcast(at, word.as_pointer()), align=1), _INT32(lane)
+            )
+        if kind == REAL:
+            return b.uitofp(words, _VECTOR) if word.width == 8 else b.bitcast(words, _VECTOR)
+        floats = b.bitcast(words, ir.VectorType(ir.FloatType(), 2 * LANES))
+        halves = (ir.Constant(_BITS, list(range(half, 2 * LANES, 2))) for half in (0, 1))
+        return _join(b, *(b.shuffle_vector(floats, floats, half) for half in halves))
+
+    return kind(array, offsets, start), emit
+
+
+@intrinsic
+def scatter(_: Any, array: Any, offsets: Any, start: Any, value: Any) -> Any:
+    """`array.flat[offsets + start] = value` for complex64. Of equal offsets, the last one wins."""
+
+    def emit(context: Any, b: Any, signature: Any, args: Any) -> Any:
+        order = [lane + half * LANES for lane in range(LANES) for half in (0, 1)]
+        floats = b.shuffle_vector(
+            *_split(b, args[3]), ir.Constant(ir.VectorType(_INT32, 2 * LANES), order)
+        )
+        words = b.bitcast(floats, ir.VectorType(ir.IntType(64), LANES))
+        for lane, at in enumerate(_lane_pointers(context, b, signature, args)):
+            word = b.extract_element(words, _INT32(lane))
+            b.store(word, b.bitcast(at, word.type.as_pointer()), align=1)
+        return context.get_dummy_value()
+
+    return types.none(array, offsets, start, value), emit

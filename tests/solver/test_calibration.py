@@ -1,0 +1,258 @@
+"""Whole calibrations of simulated observations, scored against the truth."""
+
+import numpy as np
+import pytest
+from casacore import tables
+
+import stochcal
+from stochcal.jones.gauge import align, ambiguities
+from stochcal.simulate import Scenario, score, simulate
+
+CLEAN = {"unmodelled": 0, "rfi_baselines": 0, "bandpass": 0}
+FAINT = {"preset": "faint", "stations": 20, "channels": 16, "slots": 10, "noise": 3}
+
+
+class Trial:
+    def __init__(self, folder, extra=None, **scenario):
+        self.observation = simulate(Scenario(**scenario), folder / "obs", extra=extra)
+
+    def run(self, **options):
+        """Calibrate, and return the score in dB."""
+        observation = self.observation
+        self.summary = stochcal.calibrate(
+            observation.ms, sky=observation.sky, overwrite=True, **options
+        )
+        self.solutions = stochcal.read_solutions(self.summary.solutions)
+        self.rough = any("not smooth" in warning for warning in self.summary.warnings)
+        return score(observation, "RESIDUAL_DATA")
+
+    def column(self, name):
+        with tables.table(str(self.observation.ms[0]), ack=False) as ms:
+            return ms.getcol(name)
+
+    def change(self, name, values):
+        with tables.table(str(self.observation.ms[0]), ack=False, readonly=False) as ms:
+            ms.putcol(name, values)
+
+
+@pytest.fixture
+def trial(tmp_path_factory):
+    return lambda **scenario: Trial(tmp_path_factory.mktemp("trial"), **scenario)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_noise_free_data_are_fitted_to_rounding(trial, seed):
+    one = trial(
+        preset="micro",
+        noise=0,
+        gain_spectrum=0,
+        stations=10,
+        seed=seed,
+        directions=1 + seed % 2,
+        gain_mean=seed // 2,
+    )
+    assert one.run() < -85
+
+
+@pytest.mark.parametrize("kind", ["full", "diagonal", "scalar", "diagonal-phase", "scalar-phase"])
+@pytest.mark.parametrize("centres", [1, 4])
+def test_every_gain_type_is_recovered_and_gains_from_consensus(trial, kind, centres):
+    one = trial(preset="tiny", gains=kind, slots=10, gain_spectrum=0.03, noise=0.3, **CLEAN)
+    alone = one.run(gains=kind, rho=0)
+    assert one.run(gains=kind, centres=centres) < alone - 3
+    assert not one.rough
+    truth = np.concatenate([one.observation.truth.gains(sb, 0)[1::4] for sb in range(4)]).swapaxes(
+        1, 2
+    )
+    found = align(
+        one.solutions.jones[0].swapaxes(1, 2).astype(complex), truth, ambiguities(kind, [False] * 2)
+    )
+    assert np.linalg.norm(found - truth) < 0.05 * np.linalg.norm(truth)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_federation_matches_one_centre_and_beats_centres_alone(trial, seed):
+    one = trial(**FAINT, seed=seed)
+    alone, single, federated = one.run(centres=8, alpha=0), one.run(), one.run(centres=8)
+    assert federated < alone - 2
+    assert federated < single + 1.5
+    assert not one.rough
+
+
+@pytest.mark.parametrize("centres", [1, 2, 8])
+def test_clock_errors_relax_the_consensus_with_a_message(trial, centres):
+    one = trial(preset="tiny", subbands=8, slots=10, clock_ns=50)
+    alone = one.run(rho=0)
+    assert one.run(centres=centres) < alone + 0.2
+    assert any("not smooth across subbands" in warning for warning in one.summary.warnings)
+
+
+def test_phases_that_wrap_within_one_window_are_followed(trial):
+    one = trial(
+        preset="tiny", subbands=1, channels=48, channel_khz=500, slots=10, clock_ns=50, **CLEAN
+    )
+    assert one.run(band_channels=1) < -35
+    assert one.rough
+
+
+@pytest.mark.parametrize("scale", [1e9, 1e-6])
+def test_the_units_of_data_and_weights_do_not_matter(trial, scale):
+    plain, scaled = (trial(preset="tiny", subbands=1, scale=value) for value in (1, scale))
+    scaled.change("WEIGHT", scaled.column("WEIGHT") * np.float32(1e-3 / scale))
+    assert scaled.run() == pytest.approx(plain.run(), abs=0.1)
+
+
+@pytest.mark.parametrize("scheme", ["adaptive", "paper"])
+def test_threads_do_not_change_the_result(trial, scheme):
+    one, results = trial(preset="tiny", slots=10), []
+    for threads in (1, 3):
+        one.run(threads=threads, centres=2, scheme=scheme)
+        results.append(one.solutions.jones)
+    np.testing.assert_allclose(*results, atol=1e-5)
+
+
+def test_small_mini_batches_reach_the_whole_intervals_solution(trial):
+    one = trial(preset="tiny", subbands=1, **CLEAN)
+    assert one.run(batch_slots=1) == pytest.approx(one.run(), abs=0.5)
+
+
+def test_a_fifth_of_the_data_may_be_interference(trial):
+    rng = np.random.default_rng(0)
+
+    def interference(slot):
+        shape = slot.point(*slot.centre_rad).shape
+        return 300 * np.exp(2j * np.pi * rng.random(shape)) * (rng.random(shape) < 0.2)
+
+    scenario = {"preset": "tiny", "subbands": 1, **CLEAN}
+    assert trial(**scenario, extra=interference).run() < trial(**scenario).run() + 3
+
+
+@pytest.mark.parametrize("batch_slots", [10, 2])
+def test_stations_whose_phase_jumps_are_caught_up(trial, batch_slots):
+    one = trial(preset="tiny", subbands=1, noise=0.01, **CLEAN)
+    one.run()
+    before, time = np.linalg.norm(one.column("RESIDUAL_DATA")), one.column("TIME")
+    jump = np.ones(20, complex)
+    jump[[3, 11]] = -1, 1j
+    turn = jump[one.column("ANTENNA1")] * jump[one.column("ANTENNA2")].conj()
+    one.change("DATA", one.column("DATA") * np.where(time > time.mean(), turn, 1)[:, None, None])
+    one.run(batch_slots=batch_slots)
+    assert np.linalg.norm(one.column("RESIDUAL_DATA")) < 1.02 * before
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_interval_of_noise_is_marked_left_alone_and_seeds_nothing(trial, seed):
+    one = trial(preset="tiny", subbands=1, slots=30, seed=seed, **CLEAN)
+    one.run()
+    data, good = one.column("DATA"), one.column("RESIDUAL_DATA").reshape(3, -1)
+    middle = slice(len(data) // 3, 2 * len(data) // 3)
+    data[middle] = np.random.default_rng(seed).standard_normal((*data[middle].shape, 2)) @ [1, 1j]
+    one.change("DATA", data)
+    one.run()
+    residual = one.column("RESIDUAL_DATA")
+    assert np.isnan(one.solutions.jones[1]).all()
+    assert np.isfinite(one.solutions.jones[[0, 2]]).all()
+    assert np.array_equal(residual[middle], data[middle])
+    assert np.linalg.norm(residual.reshape(3, -1)[2]) < 1.01 * np.linalg.norm(good[2])
+    assert one.summary.counts["diverged"] == one.solutions.jones[1].size // 4
+
+
+def test_a_direction_with_chunks_follows_faster_gains(trial):
+    one = trial(preset="tiny", subbands=2, gain_slots=5, slots=10, **CLEAN)
+    names = one.observation.truth.direction_names
+    chunked = one.run(direction_chunks=[f"{name}=2" for name in names], centres=2)
+    assert one.solutions.jones.shape[0] == 2
+    assert chunked < one.run(interval_slots=5, centres=2) + 1
+    assert chunked < one.run(direction_chunks=[f"{names[1]}=2"]) - 5
+    assert np.array_equal(*one.solutions.jones[:, :, :, 0])
+
+
+def test_a_direction_with_rho_zero_is_not_smoothed(trial):
+    one = trial(preset="tiny", subbands=1, slots=10, noise=1, **CLEAN)
+    one.run(direction_rho=[f"{one.observation.truth.direction_names[0]}=0"], band_channels=1)
+    jones = one.solutions.jones[0]
+    roughness = np.linalg.norm(np.diff(jones, 3, axis=0).swapaxes(0, 2).reshape(2, -1), axis=1)
+    assert roughness[0] > 3 * roughness[1]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"basis": "polynomial"},
+        {"basis_terms": 5},
+        {"averaging": "plain"},
+        {"federation_cadence": 3},
+        {"rounds": 1, "epochs": 1},
+        {"nu": 10, "lbfgs_steps": 8, "lbfgs_history": 3},
+        {"basis_range": "100MHz:200MHz"},
+    ],
+    ids=str,
+)
+def test_no_option_makes_it_clearly_worse_than_no_consensus(trial, options):
+    one = trial(preset="tiny", slots=10)
+    assert one.run(centres=4, **options) < one.run(rho=0) + 0.3
+
+
+def test_the_papers_scheme_takes_every_step_and_records_its_residuals(trial):
+    one = trial(preset="tiny", slots=10)
+    assert (
+        one.run(scheme="paper", centres=4, rounds=6, epochs=2, batch_slots=5, federation_cadence=2)
+        < -28
+    )
+    trace = one.solutions.trace
+    own = {name: column[trace["centre"] == 0] for name, column in trace.items()}
+    assert own["round"].tolist() == np.repeat(range(6), 4).tolist()
+    assert np.flatnonzero(np.diff(np.nan_to_num(own["federated"]))).tolist() == [6, 14, 22]
+    assert own["primal"][-1] < own["primal"][0]
+    assert own["dual"][-1] < own["dual"][0]
+
+
+@pytest.mark.parametrize("kind", ["full", "scalar-phase"])
+def test_a_short_interval_of_noise_is_marked_under_any_gain_type(trial, kind):
+    one = trial(preset="micro", stations=10, slots=30, gain_slots=3, gains=kind)
+    data = one.column("DATA").reshape(10, -1, 8, 4)
+    data[1::2] = np.random.default_rng(0).standard_normal((*data[1::2].shape, 2)) @ [1, 1j]
+    one.change("DATA", data.reshape(-1, 8, 4))
+    one.run(interval_slots=3, gains=kind)
+    assert np.isnan(one.solutions.jones[1::2]).all()
+    assert np.isfinite(one.solutions.jones[::2]).all()
+
+
+def test_a_deaf_station_and_one_with_a_flagged_receptor_are_marked(trial):
+    one = trial(preset="micro", stations=10)
+    p, q, data, flags = (one.column(name) for name in ("ANTENNA1", "ANTENNA2", "DATA", "FLAG"))
+    deaf = (p == 4) | (q == 4)
+    data[deaf] = np.random.default_rng(0).normal(0, 0.02, (*data[deaf].shape, 2)) @ [1, 1j]
+    flags[p == 2, :, 2:] = flags[q == 2, :, 1::2] = True
+    one.change("DATA", data)
+    one.change("FLAG", flags)
+    one.run()
+    bad = np.isnan(one.solutions.jones).any((3, 4, 5))[0]
+    assert bad.tolist() == [[station in (2, 4) for station in range(10)]] * 2
+    others = ~deaf & (p != 2) & (q != 2)
+    assert np.linalg.norm(one.column("RESIDUAL_DATA")[others]) < 0.011 * np.linalg.norm(
+        data[others]
+    )
+
+
+@pytest.mark.parametrize("centres", [1, 8])
+def test_consensus_works_on_a_polarised_direction(trial, centres):
+    """Its ambiguity is no rotation, so ADMM itself must bring the subbands to one gauge."""
+
+    scenario = {"preset": "tiny", "directions": 1, "subbands": 8, "slots": 10, "spectral_index": 0}
+    sources = trial(**scenario).observation.truth.sources
+    ra, dec, part = sources.ra_rad[0], sources.dec_rad[0], np.array([[0.6, 0.9], [0.9, -0.6]])
+
+    def polarised_part(slot):
+        return slot.corrupt(slot.point(ra, dec)[..., None, None] * part, 0)
+
+    one = trial(extra=polarised_part, noise=1, **scenario, **CLEAN)
+    text = (
+        f"FORMAT = Name, Type, Ra, Dec, I, Q, U, V\ns, POINT, {ra}rad, {dec}rad, 3, 0.6, 0.9, 0\n"
+    )
+    one.observation.sky.write_text(text)
+    one.run(rho=0)
+    alone = np.linalg.norm(np.diff(one.solutions.jones[0, :4], axis=0))
+    one.run(centres=centres)
+    assert not one.rough
+    assert np.linalg.norm(np.diff(one.solutions.jones[0, :4], axis=0)) < 0.3 * alone
