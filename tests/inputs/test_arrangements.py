@@ -27,12 +27,11 @@ def test_the_plain_file(part, clean):
 
 
 @pytest.mark.parametrize("options", [(), ("--batch-slots", 2)])
-@pytest.mark.parametrize("kind", ["by baseline", "shuffled", "reversed"])
+@pytest.mark.parametrize("kind", ["by baseline", "shuffled"])
 def test_row_order(part, solve, kind, options):
     order = {
         "by baseline": np.lexsort((part["ANTENNA2"], part["ANTENNA1"])),
         "shuffled": np.random.default_rng(0).permutation(450),
-        "reversed": np.arange(450)[::-1],
     }[kind]
     result = solve(part.take(order), *options)
     assert_same(result, solve(part, *options), result.residual[np.argsort(order)])

@@ -4,6 +4,7 @@ import os
 import re
 import subprocess
 import sys
+import tracemalloc
 from dataclasses import replace
 
 import numpy as np
@@ -47,6 +48,19 @@ def test_every_budget_is_kept_or_refused(tmp_path, store, shuffled):
         widths.append(int(re.search(r"× (\d+) channel", result.text)[1]))
     assert widths[:2] == [30, 30]
     assert widths[-1] < 12
+
+
+def test_memory_does_not_follow_the_interval(tmp_path, store):
+    sky, (part,) = observe(tmp_path / "made", slots=80, gain_slots=80, channels=32)
+    words = ("calibrate", store(part), "--sky", sky, "--memory", "1MB", "--overwrite")
+    assert command(*words, "--interval-slots", 80)[0] == 0  # Loads the kernels.
+    tracemalloc.start()
+    try:
+        assert command(*words, "--interval-slots", 80)[0] == 0
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 2e6 < part["DATA"].nbytes
 
 
 def test_reading_ahead_counts_and_follows_the_mini_batches(tmp_path, store, monkeypatch):

@@ -153,5 +153,5 @@ def calibrate(sets, *options):
 
 def error(part, residual, where=...):
     """The RMS of what was subtracted less the true signal, over that of the signal."""
-    wrong = (part["DATA"] - residual - part["SIGNAL"])[where]
+    wrong = part["DATA"][where] - residual[where] - part["SIGNAL"][where]
     return np.linalg.norm(wrong) / np.linalg.norm(part["SIGNAL"][where])

@@ -62,7 +62,7 @@ def _never_up(run: Run) -> list[str]:
 def directions(run: Run, sky: Sky | None) -> list[str]:
     """A line for each direction, with its flux in the middle of the band."""
     middle = float(run.freq_hz.min() + run.freq_hz.max()) / 2
-    fluxes = direction_flux(sky, middle) if sky and sky.directions else []
+    fluxes = direction_flux(sky, middle) if sky and sky.directions else np.empty(0)
     lines = [f"Directions (flux at {middle / 1e6:.1f} MHz):"]
     for k, one in enumerate(run.plan.directions):
         notes = [f"{fluxes[k]:.4g} Jy" if k < len(fluxes) else "model column"]
