@@ -79,7 +79,7 @@ def plot(runs: dict[str, Run], path: Path) -> None:
         for label, one in runs.items():
             values = one.residuals[name]
             look = {"color": "black", "marker": "."} if label == "Default" else {}
-            axes.semilogy(1 + np.arange(len(values)), values, label=label, lw=1.2, **look)
+            axes.semilogy(1 + np.arange(len(values)), values, label=label, lw=0.9, **look)
         axes.set(title=f"{name.capitalize()} residual", xlabel="Step")
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=4)
     figure.savefig(path, dpi=90)
@@ -88,7 +88,8 @@ def plot(runs: dict[str, Run], path: Path) -> None:
 def run(folder: Path, plots: Path, seed: int, noise: float, rounds: int) -> None:
     """Print where each run ends."""
     scenario = Scenario(preset="paper", slots=10, seed=seed, noise=noise)
-    runs = compare(simulate(scenario, folder), rounds)
+    observation = simulate(scenario, folder)
+    runs = compare(observation, rounds)
     plot(runs, plots / "paper-residuals.png")
     print("| Scheme | Steps | Dual | Primal | Federated | Score | CPU time |")
     print("|---" * 7 + "|")
@@ -96,3 +97,6 @@ def run(folder: Path, plots: Path, seed: int, noise: float, rounds: int) -> None
         ends = " | ".join(f"{one.residuals[name][-1]:.2g}" for name in RESIDUALS)
         steps = len(one.residuals["dual"])
         print(f"| {label} | {steps} | {ends} | {one.score_db:.1f} dB | {one.cpu_s:.0f} s |")
+    alone = calibrate(observation, **LITERAL | {"rho": 0, "rounds": 4})
+    cells = f"{len(alone.residuals['dual'])} | | | | {alone.score_db:.1f} dB | {alone.cpu_s:.0f} s"
+    print(f"| Paper, ρ = 0: no consensus | {cells} |")

@@ -23,7 +23,7 @@ def main() -> None:
     add("--plots", type=Path, default=Path("build/paper"), help="folder for the plots")
     add("--scratch", type=Path, help="folder for the observations, which are removed afterwards")
     add("--seed", type=int, default=1, help="seed of the simulations")
-    add("--rounds", type=int, default=10, help="rounds in the convergence experiment")
+    add("--rounds", type=int, default=30, help="rounds in the convergence experiment")
     add("--noise", type=float, default=0.1, help="noise over signal in the last two experiments")
     add("--slots", type=int, default=20, help="seconds to subtract from; the paper has 1200")
     given = parser.parse_args()
