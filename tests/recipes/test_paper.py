@@ -38,7 +38,8 @@ def test_a_large_alpha_hurts_and_the_default_scores_best(tmp_path, seed):
     convergence.plot(runs, tmp_path / "plot.png")
 
 
-def test_the_source_goes_and_the_rest_stays(tmp_path, seed):
+def test_the_source_goes_and_the_rest_stays(tmp_path, seed, monkeypatch):
+    monkeypatch.setattr(subtraction, "SAMPLE_SLOTS", 8)  # as in a long observation
     scenario = Scenario(seed=seed, stations=32, subbands=3, gain_mean=1, slots=10)
     observation = simulate(scenario, tmp_path)
     columns = subtraction.measure(observation, pixels=32)

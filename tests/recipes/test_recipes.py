@@ -30,9 +30,10 @@ def test_far_sources_are_better_removed_before_averaging(tmp_path, seed, public_
 
 def test_a_long_interval_that_exceeds_the_budget_is_used_whole(tmp_path, seed):
     short, long = (
-        bandpass.measure(tmp_path / str(slots), seed, slots, stations=12, memory="8MB")
+        bandpass.measure(tmp_path / str(slots), seed, slots, stations=12, noise=0.5, memory="8MB")
         for slots in (10, 160)
     )
+    assert short.lost == long.lost == 0
     assert long.data_mib > 2 * 8
     assert short.error / long.error == pytest.approx(4, rel=0.2)
 
