@@ -1,4 +1,4 @@
-"""The cost of gRPC with mutual TLS: a job on services that are already up, beside an embedded one."""
+"""The cost of gRPC with mutual TLS: a job on running services, beside an embedded one."""
 
 import statistics
 import time

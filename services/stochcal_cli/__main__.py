@@ -2,7 +2,7 @@
 
 import sys
 
-from stochcal_cli.main import main
+from stochcal_cli.main import entry
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(entry())

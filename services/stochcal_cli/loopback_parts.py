@@ -15,7 +15,7 @@ from stochcal.configfile import to_toml
 from stochcal.jones.gauge import ambiguities, continuous
 from stochcal.roles.ledger import Ledger, axes_of
 from stochcal.roles.protocol import Dataset, Plan
-from stochcal.roles.summary import Summary, unfederated_warning
+from stochcal.roles.summary import Summary, alarms, unfederated_warning
 from stochcal.rpc.job_codec import decode_status
 from stochcal.solutions.checkpoint import Checkpoints
 from stochcal.solutions.h5parm import SolutionFile, write_h5parm
@@ -59,7 +59,10 @@ def add_up(summaries: Sequence[Summary]) -> Summary:
         counts.update(one.counts)
     unfederated = tuple(sorted({index for one in summaries for index in one.unfederated}))
     replaced = {unfederated_warning(one.unfederated) for one in summaries}
-    warnings = [text for one in summaries for text in one.warnings if text not in replaced]
+    replaced |= {text for one in summaries for text in alarms(one.counts)}
+    warnings = alarms(counts) + [
+        text for one in summaries for text in one.warnings if text not in replaced
+    ]
     warnings += [unfederated_warning(unfederated)] * bool(unfederated)
     return replace(
         summaries[0],

@@ -1,5 +1,6 @@
 """The `stochcal` command: pick one command, run it, and turn errors into an exit status."""
 
+import gc
 import importlib
 import io
 import logging
@@ -118,3 +119,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if status == _INTERRUPTED:
         print("Interrupted.", file=sys.stderr)
     return status
+
+
+def entry() -> int:
+    """`main` for a process of its own, where collecting what the imports made only costs time."""
+    gc.set_threshold(100_000)
+    try:
+        return main()
+    finally:
+        gc.freeze()

@@ -31,12 +31,18 @@ def storage_errors(path: Path) -> Iterator[None]:
 
 @contextmanager
 def atomic_file(
-    path: Path, *, overwrite: bool = True, mode: int = 0o666, sweep: bool = True
+    path: Path,
+    *,
+    overwrite: bool = True,
+    mode: int = 0o666,
+    sweep: bool = True,
+    durable: bool = True,
 ) -> Iterator[BinaryIO]:
     """Yield a seekable draft that becomes `path` if the block ends without an error.
 
     A symbolic link is followed. `mode` is subject to the umask. With `sweep`, drafts of this path
-    that killed processes left are deleted first, at the cost of listing the folder.
+    that killed processes left are deleted first, at the cost of listing the folder. A file
+    that is not `durable` may be lost or damaged by a power cut, but never waits for the disk.
     """
     target = Path(os.path.realpath(path))
     draft = target.with_name(f".{target.name[:_DRAFT_STEM]}.{secrets.token_hex(6)}.partial")
@@ -50,9 +56,11 @@ def atomic_file(
                     fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
                 yield file
                 file.flush()
-                os.fsync(file.fileno())
+                if durable:
+                    os.fsync(file.fileno())
                 _publish(draft, target, overwrite)
-            sync_folder(target.parent)
+            if durable:
+                sync_folder(target.parent)
         finally:
             with suppress(OSError):
                 draft.unlink()

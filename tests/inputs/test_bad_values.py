@@ -8,7 +8,6 @@ from support.inputs import calibrate, error
 from support.pipeline import mismatch
 
 NOISE = 0.01
-FLOOR = pytest.mark.xfail(reason="One value can raise the floor of the noise scale.", strict=False)
 
 
 @pytest.mark.parametrize("junk", [np.nan, np.inf, 3e38])
@@ -47,8 +46,8 @@ def test_a_non_number_in_a_model_column(part, store, junk):
     ("name", "value"),
     [
         ("DATA", 1e6),
-        pytest.param("DATA", 1e12, marks=FLOOR),
-        pytest.param("WEIGHT_SPECTRUM", 1e20, marks=FLOOR),
+        ("DATA", 1e12),
+        ("WEIGHT_SPECTRUM", 1e20),
         ("DATA", 3e38),
         ("WEIGHT_SPECTRUM", -1),
         ("UVW", 1e30),
@@ -104,8 +103,7 @@ def test_an_interval_of_noise_does_not_spoil_the_next(part, solve):
     result = solve(part, "--interval-slots", 3)
     assert not result.bad[[0, 2, 3]].any()
     assert error(part, result.residual, ~middle) < NOISE
-    if not result.bad[1].all():
-        pytest.xfail("After a warm start, a fit to noise can pass for a detection.")
+    assert result.bad[1].all()
 
 
 def test_a_run_without_a_good_solution_says_so(part, solve):

@@ -9,7 +9,7 @@ NO_BLOCKS = np.zeros((0, 1, 1))
 
 def minimise(state, objective, steps, blocks=NO_BLOCKS):
     """Returns the outcome and the number of evaluations."""
-    lbfgs.begin(state, steps, 1e-20, 0.0)
+    lbfgs.begin(state, steps, 1e-20, 0.0, 0.0)
     for count in range(1, 100_000):
         outcome = lbfgs.advance(state, *objective(state.x), blocks)
         if outcome != lbfgs.Outcome.EVALUATE:

@@ -130,14 +130,24 @@ def _average(
     complete = bool((solved == solved[..., :1]).all())
     inverses = invert(np.einsum("dkn,dkfg->knfg", solved[..., :1] if complete else solved, normals))
 
+    # With the estimates side by side, each half of an iteration is one product for each direction.
+    count, directions = moments.shape[:2]
+    beside = np.moveaxis(moments, 0, -2).reshape(directions, -1, 2 * count)
+
     def mean_under(rotations: C128) -> C128:
-        moment = _rotate(moments, rotations).sum(0)
+        moment = (beside @ rotations.swapaxes(0, 1).reshape(directions, -1, 2)).reshape(
+            moments.shape[1:]
+        )
         return combine(inverses[:, 0], moment) if complete else _solve_each(inverses, moment)
+
+    def overlaps(mean: C128) -> C128:
+        across = mean.reshape(directions, -1, 2).conj().swapaxes(1, 2) @ beside
+        return across.conj().reshape(directions, 2, count, 2).transpose(2, 0, 3, 1)
 
     rotations = _neighbour_rotations(estimates, ambiguity)
     for _ in range(_MOST_ALIGNMENTS if len(estimates) > 1 else 0):
         before = rotations
-        rotations = gauge.procrustes(_overlap(moments, mean_under(rotations)), ambiguity)
+        rotations = gauge.procrustes(overlaps(mean_under(rotations)), ambiguity)
         if np.abs(rotations - before).max() < _ALIGNED:
             break
     return mean_under(rotations), rotations

@@ -47,7 +47,7 @@ class DirectBand:
             for _ in range(steps):
                 adam.step(state, evaluate()[1], self._settings.learning_rate)
         else:
-            lbfgs.begin(state, steps, 0.0, 1e-8)
+            lbfgs.begin(state, steps, 0.0, 0.0, 1e-8)
             while lbfgs.advance(state, *evaluate(), _NO_BLOCKS) == lbfgs.Outcome.EVALUATE:
                 pass
         gains.to_jones(self._kind, state.x, self.jones)

@@ -215,3 +215,17 @@ def _add_place(values: C64, route: _Route, place: int, summed: F32, factor: floa
         for c in range(len(summed) if route.present[place, lane] else 0):
             re, im = summed[c, place, 0, lane], summed[c, place, 1, lane]
             values[row, c, a] += complex(factor * re, mirrored * im)
+
+
+@kernel
+def weighted_power(values: C64, weights: F32, flags: Bool, rows: Bool) -> float:
+    """Σ w |value|² over the usable values in the chosen `rows`; `weights` as for `pack_data`."""
+    power, step = 0.0, 1 if weights.shape[1] > 1 else 0
+    for row in range(len(values)):
+        for c in range(values.shape[1] if rows[row] else 0):
+            for a in range(values.shape[2]):
+                value = np.complex128(values[row, c, a])
+                term = weights[row, c * step, a] * (value.real**2 + value.imag**2)
+                if 0 < term < np.inf and not flags[row, c, a]:
+                    power += term
+    return power

@@ -18,7 +18,9 @@ from stochcal.jones.sums import Sums, evaluate, gauss_newton, new_scratch
 from stochcal.optimize import lbfgs
 
 _ROUNDING = 1e-6  # of the cost, which float32 pairs and sums limit
-_REFRESH = 6  # evaluations between updates of the preconditioner
+# Of the fall in cost so far. Less is not worth a step, as the sums or the penalty soon change.
+_SHARE, _SHARE_WITH_PENALTY = 1e-4, 1e-2
+_REFRESH = 10  # steps between updates of the preconditioner
 
 
 @kernel
@@ -74,7 +76,8 @@ def solve_bands(
         own, evaluations, outcome = jones[band], 0, lbfgs.Outcome.EVALUATE.value
         to_parameters(kind, own, state.x)
         lbfgs.forget(state)
-        lbfgs.begin(state, steps, tolerance, _ROUNDING)
+        share = _SHARE_WITH_PENALTY if rho[band].sum() > 0 else _SHARE
+        lbfgs.begin(state, steps, tolerance, share, _ROUNDING)
         taken = -1.0
         while outcome == lbfgs.Outcome.EVALUATE.value:
             to_jones(kind, state.x, own)

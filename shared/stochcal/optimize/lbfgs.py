@@ -2,7 +2,7 @@
 
 The caller owns the loop, so the same code runs from Python and inside a kernel:
 
-    begin(state, steps, tolerance)
+    begin(state, steps, tolerance, share, rounding)
     while advance(state, *cost_and_gradient(state.x), blocks) == Outcome.EVALUATE: ...
 
 Each `begin` starts a mini-batch. Curvature pairs are kept from one to the next, but a pair is
@@ -42,8 +42,8 @@ class State(NamedTuple):
 
 COST, DECREASE, STEPS = 0, 1, 2  # at `base`; since `begin`; accepted since `begin`
 _LIMIT, _TOLERANCE, _ROUNDING, _TRIALS, _LENGTH, _SLOPE = 3, 4, 5, 6, 7, 8
-_STORED, _BATCHES, _VARIANCE, _LONGEST = 9, 10, 11, 12
-SCALARS = 13
+_STORED, _BATCHES, _VARIANCE, _LONGEST, _SHARE = 9, 10, 11, 12, 13
+SCALARS = 14
 
 _ARMIJO = 1e-4
 _MOST_TRIALS = 25
@@ -52,13 +52,11 @@ _LEAST_COSINE = 1e-8  # between s and y, for a pair to be kept
 
 def new_state(x: F64, history: int) -> State:
     """A state at `x` that remembers nothing."""
-    return State(
-        np.array(x, float),
-        *(np.zeros(len(x)) for _ in range(3)),
-        *(np.zeros((history, len(x))) for _ in range(2)),
-        np.zeros((history, 3)),
-        np.zeros(SCALARS),
-    )
+    vectors, ring = np.zeros((4, len(x))), np.zeros((2, history, len(x)))
+    vectors[0] = x
+    point, base, gradient, direction = vectors
+    pairs, scalars = np.zeros((history, 3)), np.zeros(SCALARS)
+    return State(point, base, gradient, direction, ring[0], ring[1], pairs, scalars)
 
 
 @inline
@@ -69,14 +67,16 @@ def forget(state: State) -> None:
 
 
 @kernel
-def begin(state: State, steps: int, tolerance: float, rounding: float) -> None:
+def begin(state: State, steps: int, tolerance: float, share: float, rounding: float) -> None:
     """Start a mini-batch of at most `steps` steps from `state.x`.
 
-    It ends early once a step promises less than `tolerance`. `rounding` is the error of the cost
-    relative to itself; smaller changes are judged from the gradients.
+    It ends early once a step promises less than `tolerance`, or less than a `share` of the fall in
+    cost so far. `rounding` is the error of the cost relative to itself; smaller changes are judged
+    from the gradients.
     """
     scalars = state.scalars
     scalars[_LIMIT], scalars[_TOLERANCE], scalars[_ROUNDING] = steps, tolerance, rounding
+    scalars[_SHARE] = share
     scalars[STEPS], scalars[DECREASE], scalars[_TRIALS] = 0.0, 0.0, 0.0
 
 
@@ -115,7 +115,7 @@ def advance(state: State, cost: float, gradient: F64, blocks: F64) -> int:
         return Outcome.OUT_OF_STEPS.value
     _two_loops(state, blocks)
     scalars[_SLOPE] = _dot(gradient, state.direction)
-    if not -0.5 * scalars[_SLOPE] > scalars[_TOLERANCE]:
+    if not -0.5 * scalars[_SLOPE] > max(scalars[_TOLERANCE], scalars[_SHARE] * scalars[DECREASE]):
         return Outcome.CONVERGED.value
     scalars[_TRIALS] = 0.0
     _step(state, scalars[_LONGEST])

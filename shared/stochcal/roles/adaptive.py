@@ -9,6 +9,7 @@ from stochcal.consensus.federate import Estimate, fit
 from stochcal.jones import gains, gauge
 from stochcal.roles.protocol import Misfit, Step, Verdict
 from stochcal.roles.schemes import Scheme
+from stochcal.roles.shelves import Depot
 
 _DETECTED = 3.0  # a solution's power over its noise; the best fit to pure noise reaches about 2.4
 _DEAF = 0.02  # of the stations' mean power, below which a gain lost in noise is a dead station
@@ -17,10 +18,11 @@ _DEAF = 0.02  # of the stations' mean power, below which a gain lost in noise is
 class AdaptiveScheme(Scheme):
     """Keeps the bands' own solutions beside the consensus ones, and chooses between them."""
 
-    def start(self, seed: C64) -> Estimate:
+    def start(self, seed: C64, depot: Depot) -> Estimate:
         """Solve the bands alone, and fit the basis to them."""
-        super().start(seed)
-        self.surveyor.run()
+        with self.surveyor.feed.borrowing(depot):
+            super().start(seed, depot)
+            self.surveyor.run()
         self._weigh()
         own = self._own()
         own = gauge.rotate(own, gauge.chain(own, self.ambiguity))

@@ -68,7 +68,8 @@ class Admm:
         self.primal: F64 = np.zeros(directions)  # of the step before the last
         self.dual: F64 = np.zeros(directions)
         self.outcome = Outcome([])
-        self._exchanges = self._bands = 0
+        self.bands = 0  # as of the last step
+        self._exchanges = 0
 
     def start(self, seeds: Sequence[C64]) -> list[Survey]:
         """Have the agents begin, from each window's last good gains."""
@@ -87,7 +88,7 @@ class Admm:
         job, state, trace = self._team.job, self.state, self.outcome.trace
         step = Step(len(trace), state.z, self.rho, batch, restart)
         parts = self._team.call(lambda agent, _: agent.step(job, self._interval, step))
-        normal, self._bands = np.sum([p.normal for p in parts], axis=0), sum(p.bands for p in parts)
+        normal, self.bands = np.sum([p.normal for p in parts], axis=0), sum(p.bands for p in parts)
         self._record_primal([part.primal for part in parts])
         if reweigh:
             self.weight = normal
@@ -143,7 +144,7 @@ class Admm:
 
     def _record_primal(self, sums: Sequence[F64]) -> None:
         """The last step's primal residual, which is known only once its Z has gone out."""
-        self.primal = np.sqrt(np.sum(sums, axis=0) / max(1, self._bands))
+        self.primal = np.sqrt(np.sum(sums, axis=0) / max(1, self.bands))
         if self.outcome.trace:
             self.outcome.trace[-1][_PRIMAL] = float(self.primal.mean())
 

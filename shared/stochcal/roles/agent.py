@@ -1,7 +1,7 @@
 """The agent: owns Measurement Sets, and solves their bands on its threads."""
 
 import threading
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
@@ -19,7 +19,7 @@ from stochcal.ms.dataset import MeasurementSet
 from stochcal.resources import Pool
 from stochcal.roles import inputs
 from stochcal.roles.adaptive import AdaptiveScheme
-from stochcal.roles.feed import Feed, Shelf
+from stochcal.roles.feed import Feed
 from stochcal.roles.memory import fit_budget
 from stochcal.roles.model import WindowModel, station_beam
 from stochcal.roles.output import Output, correction_target, write_interval
@@ -37,6 +37,7 @@ from stochcal.roles.protocol import (
     Verdict,
 )
 from stochcal.roles.schemes import PaperScheme, Scheme
+from stochcal.roles.shelves import Depot, Shelf, Shelves
 from stochcal.roles.store import Store
 from stochcal.roles.survey import Surveyor
 from stochcal.sky.model import Sky
@@ -62,6 +63,7 @@ class _Job:
     sky: Sky | None
     sets: dict[str, Store]
     closer: ExitStack
+    depot: Depot
     plan: Plan | None = None
     owner: str = ""
     replace: bool = False
@@ -85,11 +87,21 @@ class LocalAgent:
     """An agent in this process. It takes the calls of `protocol.Agent` one at a time."""
 
     def __init__(
-        self, name: str, pool: Pool, budget_bytes: int, opener: Opener = open_ms, shares: int = 1
+        self,
+        name: str,
+        pool: Pool,
+        budget_bytes: int,
+        opener: Opener = open_ms,
+        shares: int = 1,
+        depot: Depot | None = None,
     ) -> None:
-        """The budget is split equally among `shares` agents, of which this is one."""
+        """The budget is split equally among `shares` agents, of which this is one.
+
+        Agents in one process that have a `depot` in common take turns to hold their data.
+        """
         self.name = name
         self._pool, self._budget, self._opener, self._shares = pool, budget_bytes, opener, shares
+        self._depot = depot
         self._jobs: dict[str, _Job] = {}
         self._lock = threading.RLock()
 
@@ -101,7 +113,7 @@ class LocalAgent:
             self.close(job, ())
             sets = {path: stack.enter_context(self._opener(path, settings)) for path in paths}
             datasets = tuple(inputs.describe(ms, path, settings) for path, ms in sets.items())
-            self._jobs[job] = _Job(settings, sky, sets, stack.pop_all())
+            self._jobs[job] = _Job(settings, sky, sets, stack.pop_all(), self._depot or Depot())
             return datasets
 
     def prepare(self, job: str, plan: Plan, basis: Basis, owner: str, replace: bool) -> Readiness:
@@ -120,12 +132,13 @@ class LocalAgent:
                     if reason := inputs.why_unsolvable(models[-1], settings):
                         where = f"{path}, window {window}" if len(ms.windows) > 1 else path
                         empty.append(f"In {where}, {reason}.")
-            threads, shelf = self._pool.threads, Shelf()
+            threads = self._pool.threads
+            shelves: Shelves = defaultdict(Shelf)
             footprint = fit_budget(models, plan, settings, self._budget, threads, self._shares)
             kind = PaperScheme if settings.scheme == "paper" else AdaptiveScheme
             state.schemes = []
             for model in models:
-                feed = Feed(model, settings, footprint, shelf, self._pool)
+                feed = Feed(model, settings, footprint, shelves, self._pool)
                 bands, gains = len(feed.bands.freq_hz), KINDS.index(plan.gains)
                 problem = Problem(bands, model.layout, model.terms, gains, self._pool)
                 surveyor = Surveyor(feed, problem, settings)
@@ -148,7 +161,9 @@ class LocalAgent:
             state.interval, state.last_step = None, None
             state.turn_to(interval)
             windows = zip(state.schemes, seeds, strict=True)
-            fits = [one.start(seed) for one, seed in windows if one.surveyor.feed.batches]
+            fits = [
+                one.start(seed, state.depot) for one, seed in windows if one.surveyor.feed.batches
+            ]
             state.interval = interval
             batches = max(scheme.surveyor.feed.batches for scheme in state.schemes)
             return Survey(tuple(fit for fit in fits if fit is not None), batches)

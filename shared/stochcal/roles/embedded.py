@@ -12,6 +12,7 @@ from stochcal.roles.agent import LocalAgent, Opener, open_ms
 from stochcal.roles.aggregator import Aggregator
 from stochcal.roles.given import check_paths, selected_columns, sky_of
 from stochcal.roles.job import Job
+from stochcal.roles.shelves import Depot
 from stochcal.roles.summary import Progress
 from stochcal.roles.team import Centre
 from stochcal.sky.model import Sky
@@ -49,9 +50,9 @@ def embedded_job(
         members = [f"centre{index:04}" for index in range(len(groups))]
         aggregator = Aggregator({"local": members})
         pool = stack.enter_context(Pool(thread_count(settings)))
-        centres = []
+        centres, depot = [], Depot(min(2, pool.threads))  # one solves while another reads
         for member, group in zip(members, groups, strict=True):
-            agent = LocalAgent(member, pool, budget, lambda name, _: sets[name], len(groups))
+            agent = LocalAgent(member, pool, budget, lambda name, _: sets[name], len(groups), depot)
             federated = len(groups) > 1 and settings.alpha > 0
             link = aggregator.link("local", member) if federated else None
             centres.append(Centre(member, [(agent, group)], link))

@@ -1,40 +1,25 @@
 """Mini-batches of one window: read, packed, predicted, and kept while they fit."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
-from contextlib import ExitStack
-from math import prod
+from contextlib import ExitStack, contextmanager
 
 import numpy as np
 
 from stochcal.arrays import F32, F64, LANES, Int
 from stochcal.config import Settings
 from stochcal.jones import pack
-from stochcal.jones.layout import Batch, aligned
+from stochcal.jones.layout import Batch
 from stochcal.ms.dataset import MeasurementSet, Sheet
 from stochcal.resources import Pool
 from stochcal.roles.model import Piece, WindowModel
 from stochcal.roles.plan import Bands, chunks_at
 from stochcal.roles.protocol import Footprint
+from stochcal.roles.shelves import Depot, Shelf, Shelves
 from stochcal.units import LIGHT_SPEED, parse_distance
 
 FATES = ("used", "flagged", "not_finite", "no_weight", "zero", "cut")
 """Names for what `pack_data` counts."""
-
-
-class Shelf:
-    """Memory for mini-batches. Windows that are not cached take turns on one shelf."""
-
-    def __init__(self) -> None:
-        self._floats = aligned((0,))
-        self.holder: object = None
-
-    def take(self, size: int) -> F32:
-        """The first `size` floats; growing the shelf loses what it held."""
-        if size > len(self._floats):
-            self._floats = aligned((0,))
-            self._floats = aligned((size,))
-        return self._floats[:size]
 
 
 def uv_reach(settings: Settings, freq_hz: F64) -> F64:
@@ -81,7 +66,7 @@ class Feed:
         model: WindowModel,
         settings: Settings,
         footprint: Footprint,
-        shared: Shelf,
+        shared: Shelves,
         pool: Pool,
     ) -> None:
         self.model, self._settings, self._footprint, self._pool = model, settings, footprint, pool
@@ -89,10 +74,11 @@ class Feed:
         self.bands = Bands.of(spectrum.freq_hz, spectrum.width_hz, settings.band_channels)
         channels, width = len(spectrum.freq_hz), footprint.batch_channels
         self.ranges = [(start, min(start + width, channels)) for start in range(0, channels, width)]
-        self._shared, self._own = shared, list[Shelf]()
+        self._shelves: Shelves = defaultdict(Shelf) if footprint.cached else shared
+        self._data_shelves = self._shelves
         self._all_slots = model.ms.slots_of(model.window)
         self._all_times = model.ms.slot_times[self._all_slots]
-        self._span = (0.0, 0.0)
+        self._span, self._token = (0.0, 0.0), object()
         self.slots = self._all_slots[:0]
         self.batches = 0
         self.tally: Counter[str] = Counter()
@@ -103,11 +89,10 @@ class Feed:
         """Turn to the interval between two times, MJD s."""
         if (start, end) == self._span:
             return
-        self._span = (start, end)
+        self._span, self._token = (start, end), object()
         first, last = np.searchsorted(self._all_times, self._span)
         self.slots = self._all_slots[first:last]
         self.batches = -(-len(self.slots) // self._footprint.batch_slots)
-        self._own += [Shelf() for _ in range(self.batches - len(self._own))]
         self.tally, self._counted, self._held = Counter(), set(), {}
 
     def chunks(self, sheet: Sheet) -> Int:
@@ -118,15 +103,24 @@ class Feed:
 
     def read(self, batch: int) -> Iterator[tuple[Batch, Int]]:
         """A mini-batch, range by range, with the bands' channel edges (band + 1,) in each."""
-        shelf = self._own[batch] if self._footprint.cached else self._shared
+        place = batch if self._footprint.cached else 0
+        for_data, for_model = self._data_shelves["data", place], self._shelves["model", place]
         for first, last in self.ranges:
-            key = (id(self), self._span, batch, first)
-            if shelf.holder != key:
-                shelf.holder = None
-                self._held.pop(shelf, None)
-                self._held[shelf] = (key, *self._load(shelf, batch, first, last))
-                shelf.holder = key
-            yield self._held[shelf][1], np.clip(self.bands.channels, first, last) - first
+            key = (self._token, batch, first)
+            if for_data.holder != key or for_model.holder != key:
+                self._held.pop(for_model, None)
+                self._held[for_model] = (key, *self._load(for_data, for_model, batch, first, last))
+                for_data.holder = for_model.holder = key
+            yield self._held[for_model][1], np.clip(self.bands.channels, first, last) - first
+
+    @contextmanager
+    def borrowing(self, depot: Depot) -> Iterator[None]:
+        """Keep data on the depot's shelves, if they are needed only inside this block."""
+        with depot.lend() as self._data_shelves:
+            try:
+                yield
+            finally:
+                self._data_shelves = self._shelves
 
     def in_memory(self) -> dict[tuple[int, int, int], tuple[Piece, F32]]:
         """The pieces whose model is still held, by slot, first row and first channel."""
@@ -137,15 +131,15 @@ class Feed:
             for piece, model in zip(pieces, batch.model, strict=True)
         }
 
-    def _load(self, shelf: Shelf, index: int, first: int, last: int) -> tuple[Batch, list[Piece]]:
+    def _load(
+        self, for_data: Shelf, for_model: Shelf, index: int, first: int, last: int
+    ) -> tuple[Batch, list[Piece]]:
         model = self.model
         slots = self.slots[index :: self.batches]
         sheets = [sheet for slot in slots for sheet in model.ms.sheets(model.window, int(slot))]
         start = (len(sheets), model.layout.vectors, last - first)
-        shapes = [(*start, 4, 2, LANES), (*start, 4, LANES), (*start, len(model.terms), 2, LANES)]
-        ends = np.cumsum([prod(shape) for shape in shapes])
-        parts = np.split(shelf.take(int(ends[-1])), ends[:-1])
-        batch = Batch(*(part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)))
+        data, weights = for_data.take((*start, 4, 2, LANES), (*start, 4, LANES))
+        batch = Batch(data, weights, *for_model.take((*start, len(model.terms), 2, LANES)))
 
         def load(at: int) -> tuple[Piece, Int]:
             piece = model.cut(sheets[at], first, last)

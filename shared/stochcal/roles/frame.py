@@ -8,12 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from stochcal.arrays import F64
-from stochcal.config import Settings
 from stochcal.errors import SettingsError
-from stochcal.roles.protocol import Dataset, Plan, Readiness
-from stochcal.roles.run import Run
-from stochcal.roles.team import Team
-from stochcal.sky.model import Sky
+from stochcal.roles.protocol import Dataset, Plan
 
 
 @dataclass(frozen=True)
@@ -47,24 +43,3 @@ class Frame:
         marked = zip(plan.directions, plan.polarised, strict=True)
         polarised = tuple(on or one.name in self.polarised for one, on in marked)
         return replace(plan, stations=stations, intervals=intervals, polarised=polarised)
-
-
-class FramedRun(Run):
-    """One centre's part of a larger run."""
-
-    def __init__(self, team: Team, settings: Settings, sky: Sky | None, frame: Frame) -> None:
-        self._frame = frame
-        super().__init__([team], settings, sky)
-
-    @property
-    def plan(self) -> Plan:
-        return self._widened
-
-    @plan.setter
-    def plan(self, own: Plan) -> None:
-        self._widened = self._frame.widen(own, self.datasets)
-
-    def prepare(self, owner: str, replace: bool) -> list[Readiness]:
-        """A part may hold nothing to solve, as a wholly flagged subband does."""
-        team, basis = self.teams[0], self._bases[0]
-        return team.call(lambda a, _: a.prepare(team.job, self.plan, basis, owner, replace))

@@ -9,11 +9,9 @@ from stochcal.config import Settings
 from stochcal.consensus.basis import combine, invert
 from stochcal.consensus.centre import solved_stations
 from stochcal.consensus.federate import merge
-from stochcal.roles.admm import TRACE, Admm, Outcome, per_direction
+from stochcal.roles.admm import Admm, Outcome, per_direction
 from stochcal.roles.plan import ambiguity_of
 from stochcal.roles.protocol import Misfit, Verdict
-
-__all__ = ["TRACE", "IntervalSolver", "Outcome", "exchanges_of"]
 
 _STEPS_PER_EPOCH = 3  # on the sums, which hold every mini-batch at once
 _MOST_TRIALS = 12  # rounds of steps spent on finding a smooth solution before giving up
@@ -21,7 +19,8 @@ _SUSPECT = 1.5  # misfit over noise beyond which Z has not converged, or cannot 
 _ROUGH = 3.0  # and beyond which, once it stops falling, the gains are not smooth
 _IMPROVING = 0.85  # of the last misfit
 _NEGLIGIBLE = 1e-4  # misfit over signal below which nobody need be told
-_CONVERGED = 0.01  # squared move of BZ over the noise in it
+_CONVERGED = 0.02  # squared move of BZ over the noise in it
+_THERMAL = 2.0  # the most that thermal noise puts in one element of a band's gains, in cost units
 _ALPHA = 0.25  # of the centre's weight; more slows the parts of Z that only others can see
 _IMBALANCE = 10.0  # of primal and dual residuals, at which ρ doubles or halves
 
@@ -31,14 +30,9 @@ def exchanges_of(settings: Settings) -> int:
     return -(-settings.rounds // settings.federation_cadence) + (settings.scheme != "paper")
 
 
-class IntervalSolver(Admm):
-    """Solves one interval for one centre."""
-
-    def run(self, seeds: Sequence[C64]) -> Outcome:
-        """Solve the interval from each window's last good gains."""
-        if self.settings.scheme == "paper":
-            return _paper(self, seeds)
-        return _Adaptive(self).run(seeds)
+def solve_interval(admm: Admm, seeds: Sequence[C64]) -> Outcome:
+    """Solve one interval for one centre, from each window's last good gains."""
+    return _paper(admm, seeds) if admm.settings.scheme == "paper" else _Adaptive(admm).run(seeds)
 
 
 def _exchange_is_due(admm: Admm) -> bool:
@@ -105,6 +99,7 @@ class _Adaptive:
         state.z, admm.weight, admm.solved = start.z, start.weight, solved_stations(start.z)
         misfit = admm.assess(state.z, admm.rho > 0)
         # Bright directions need only a light touch; faint ones lean on the consensus.
+        self._noise, self._windows = misfit.noise, max(1, len(fits))
         clarity = misfit.signal / np.where(misfit.noise > 0, misfit.noise, np.inf)
         admm.rho = admm.rho * np.clip(3 / np.maximum(clarity, 1), 0.1, 1)
         self._limits = (admm.rho / 4, admm.rho * 4)
@@ -136,10 +131,14 @@ class _Adaptive:
             if self._settled:
                 break
 
-    def _is_small(self, move: F64) -> bool:
-        # In cost units the noise in each element of BZ is about one over the curvature behind it.
-        support = self.admm.total() * max(1, self.admm.centres)
-        return bool((move**2 * support < _CONVERGED).all())
+    def _is_small(self, move: F64, centres: int = 1) -> bool:
+        """Whether an rms move (direction,) of BZ is lost in the noise of so many centres' data."""
+        admm = self.admm
+        bands, elements = max(1, admm.bands), np.maximum(1, 4 * admm.solved.sum((1, 2, 3, 4)))
+        each = self._noise / elements / bands
+        # Noise beyond the thermal is unmodelled sky, which all the bands of a window share.
+        noise = each + np.maximum(each - _THERMAL, 0) * (bands / self._windows - 1)
+        return bool((move**2 * admm.total() * centres <= _CONVERGED * noise).all())
 
     def _federate(self, opening: bool, last_chance: bool) -> None:
         admm, state, before = self.admm, self.state, self._average()
@@ -154,7 +153,9 @@ class _Adaptive:
         elif not opening:
             state.step_multiplier()
         moved = admm.size((self._average() - before) * per_direction(admm.federated))
-        self._settled &= self._since_restart > 0 and self._is_small(moved)
+        # Z is free to lag behind Z̄, which is what gets used, but only where it is federated.
+        local = self._is_small(admm.dual * ~(admm.federated & admm.weighted))
+        self._settled = self._since_restart > 0 and local and self._is_small(moved, admm.centres)
 
     def _test_average(self, last_chance: bool) -> None:
         """Leave the federation in the directions where Z̄ misfits and is getting no better."""

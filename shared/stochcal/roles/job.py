@@ -18,7 +18,7 @@ from stochcal.config import Settings
 from stochcal.configfile import to_toml
 from stochcal.errors import CancelledError, LostStateError, MeasurementSetError, UnavailableError
 from stochcal.roles import preview
-from stochcal.roles.frame import Frame, FramedRun
+from stochcal.roles.frame import Frame
 from stochcal.roles.ledger import (
     Entry,
     Ledger,
@@ -30,7 +30,7 @@ from stochcal.roles.ledger import (
 )
 from stochcal.roles.plan import check_settings, chunk_parents
 from stochcal.roles.run import Run
-from stochcal.roles.summary import Progress, Summary, rough_warning, unfederated_warning
+from stochcal.roles.summary import Progress, Summary, alarms, rough_warning, unfederated_warning
 from stochcal.roles.team import Centre, Team, together
 from stochcal.sky.model import Sky
 from stochcal.solutions.checkpoint import Checkpoints
@@ -112,11 +112,7 @@ class Job:
 
     def _plan(self) -> None:
         settings = self._settings
-        self._run = run = (
-            FramedRun(self._teams[0], settings, self._sky, self._frame)
-            if self._frame
-            else Run(self._teams, settings, self._sky)
-        )
+        self._run = run = Run(self._teams, settings, self._sky, self._frame)
         axes_of(run.plan, run.datasets, settings).check()
         with ExitStack() as stack:
             self._seeder(stack)(0)
@@ -250,13 +246,13 @@ class Job:
             if not self._claim():
                 raise MeasurementSetError(
                     f"{self._settings.output_column} was removed or replaced while an agent was "
-                    "away. Resume the job to write it again."
+                    "away, or its machine restarted. Resume the job to write it again."
                 )
             self._ledger.doubt_output(self._rewriting)
 
     def _summarise(self, totals: Totals, resumed: int, seconds: float) -> Summary:
         count, unfederated = len(totals.traces), tuple(totals.unfederated)
-        warnings = [
+        warnings = alarms(totals.tally) + [
             rough_warning(level, sorted(totals.rough_directions[level]), intervals, count)
             for level, intervals in sorted(totals.rough_intervals.items())
         ]

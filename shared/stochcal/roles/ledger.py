@@ -16,7 +16,7 @@ from stochcal.arrays import C64, F64, Int
 from stochcal.config import Settings
 from stochcal.configfile import option_name
 from stochcal.errors import SolutionsError, StorageError
-from stochcal.roles.fusion import TRACE
+from stochcal.roles.admm import TRACE
 from stochcal.roles.plan import bands_of, chunks_at, sorted_stations
 from stochcal.roles.protocol import Dataset, Plan
 from stochcal.sky.model import Sky

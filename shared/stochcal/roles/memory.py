@@ -27,6 +27,7 @@ class _Window:
     fixed: int  # bytes of sums and gains
     passing: int  # bytes of temporary gains
     per_sample: int  # bytes for one channel of one slot in a mini-batch
+    per_datum: int  # the part of those that is data and weights
     per_read: int  # bytes for one channel of one sheet that a thread reads or writes
 
 
@@ -41,8 +42,10 @@ def _measure(model: WindowModel, plan: Plan, settings: Settings, threads: int) -
         channels=channels,
         slots=int(np.diff(np.searchsorted(times, plan.intervals)).max()),
         fixed=fixed + (bands * optimiser if settings.scheme == "paper" else 0),
-        passing=bands * (_PASSING_COPIES * gains + 20_000) + threads * optimiser,
+        passing=bands * (_PASSING_COPIES * gains + max(20_000, 300 * model.layout.stations))
+        + threads * optimiser,
         per_sample=lanes * (48 + 8 * terms) * model.spectrum.sheets_per_slot,
+        per_datum=lanes * 48 * model.spectrum.sheets_per_slot,
         per_read=lanes * (13 * len(model.products) + 8 * terms),
     )
 
@@ -69,9 +72,11 @@ def fit_budget(
         widths = [(one, min(channels, one.channels)) for one in windows]
         reading = -(-threads // shares) * max(one.per_read * width for one, width in widths)
         if cached:
-            return (
-                fixed + reading + sum(one.slots * one.per_sample * one.channels for one in windows)
-            )
+            # The adaptive scheme is done with a window's data before it reads the next one's.
+            data = [one.slots * one.per_datum * one.channels for one in windows]
+            spared = sum(data) - max(data) if settings.scheme == "adaptive" else 0
+            whole = sum(one.slots * one.per_sample * one.channels for one in windows)
+            return fixed + reading + whole - spared
         return (
             fixed + reading + max(min(slots, one.slots) * one.per_sample * w for one, w in widths)
         )

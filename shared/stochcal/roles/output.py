@@ -10,7 +10,7 @@ import numpy as np
 from stochcal.arrays import C64, F32, LANES, Bool, Int
 from stochcal.config import ApplySettings, Product, Settings
 from stochcal.errors import SettingsError
-from stochcal.jones.pack import add_model
+from stochcal.jones.pack import add_model, weighted_power
 from stochcal.jones.problem import planes_of
 from stochcal.resources import Pool
 from stochcal.roles.model import Piece, WindowModel
@@ -189,16 +189,18 @@ def write_piece(
         values = ms.read(sheet, output.data_column, piece.stored)
     tally = {"written": float(values.size)}
     if output.predicts:
-        weights = _usable(ms, piece, values) if sampled and output.product != "model" else None
-        if weights is not None:
-            tally["data_power"] = _power(values, weights)
+        sampled &= output.product != "model"
+        if sampled:
+            crosses = sheet.antenna1 != sheet.antenna2
+            usable = (ms.read_weights(sheet, piece.stored), ms.read_flags(sheet, piece.stored))
+            tally["data_power"] = weighted_power(values, *usable, crosses)
         if coherency is None:
             coherency = model.coherency(piece, chunks)
         factor = 1.0 if output.product == "model" else -1.0
         terms = (coherency, model.terms, gains.planes, model.layout.stations, bands)
         add_model(values, factor, model.products, piece.places, piece.lanes, *terms)
-        if weights is not None:
-            tally["residual_power"] = _power(values, weights)
+        if sampled:
+            tally["residual_power"] = weighted_power(values, *usable, crosses)
         left = ~np.isfinite(sheet.uvw.sum(1, keepdims=True))
         if gains.missing.any():
             missing = np.asarray(gains.missing[:, chunks].any(1))[bands].T[model.station_index]
@@ -216,17 +218,3 @@ def write_piece(
         ms.write(sheet, output.weight_column, weights, piece.stored)
     ms.write(sheet, output.column, values, piece.stored)
     return tally
-
-
-def _usable(ms: Store, piece: Piece, values: C64) -> F32:
-    """The weights of the cross-correlations that can be used, and zero for the rest."""
-    sheet = piece.sheet
-    weights = ms.read_weights(sheet, piece.stored)
-    usable = ~ms.read_flags(sheet, piece.stored) & (weights > 0) & np.isfinite(weights)
-    usable &= (sheet.antenna1 != sheet.antenna2)[:, None, None] & np.isfinite(values)
-    return np.where(usable, weights, 0)
-
-
-def _power(values: C64, weights: F32) -> float:
-    size = np.where(weights > 0, np.abs(values), 0).astype(float)
-    return float(np.vdot(size * weights, size))

@@ -10,8 +10,10 @@ from stochcal.arrays import C64, F64, Bool
 from stochcal.config import Settings
 from stochcal.errors import MeasurementSetError, SettingsError
 from stochcal.jones.gauge import continuous
+from stochcal.roles.admm import TRACE, Admm, Outcome
 from stochcal.roles.federation import Description
-from stochcal.roles.fusion import TRACE, IntervalSolver, Outcome, exchanges_of
+from stochcal.roles.frame import Frame
+from stochcal.roles.fusion import exchanges_of, solve_interval
 from stochcal.roles.ledger import Entry
 from stochcal.roles.plan import (
     ambiguity_of,
@@ -32,10 +34,15 @@ class Run:
     Gains are (band, direction, station, 2, 2), with the bands of every window of every team.
     """
 
-    def __init__(self, teams: Sequence[Team], settings: Settings, sky: Sky | None) -> None:
-        self.teams, self.settings = teams, settings
+    def __init__(
+        self, teams: Sequence[Team], settings: Settings, sky: Sky | None, frame: Frame | None = None
+    ) -> None:
+        """With a `frame`, this is one centre's part of a larger run."""
+        self.teams, self.settings, self._is_part = teams, settings, frame is not None
         self.datasets = [dataset for team in teams for dataset in team.datasets]
         self.plan = make_plan(settings, sky, self.datasets)
+        if frame is not None:
+            self.plan = frame.widen(self.plan, self.datasets)
         self.bands = bands_of(self.datasets, settings)
         self.freq_hz: F64 = np.concatenate([one.freq_hz for one in self.bands])
         # Weighted averages convert between bases exactly, and a narrow one is better conditioned.
@@ -55,7 +62,7 @@ class Run:
 
         answers = [one for own in together(prepare, range(len(self.teams))) for one in own]
         empty = [reason for one in answers for reason in one.empty]
-        if len(empty) == len(self.bands):
+        if len(empty) == len(self.bands) and not self._is_part:
             raise MeasurementSetError(f"Nothing to solve. {' '.join(empty[:4])}")
         return answers
 
@@ -145,7 +152,7 @@ class Run:
             return Outcome([np.full_like(seed, np.nan) for seed in seeds[index]])
         common = (self.plan, self._bases[index], self.settings, interval, check)
         try:
-            return IntervalSolver(team, federation, *common).run(seeds[index])
+            return solve_interval(Admm(team, federation, *common), seeds[index])
         except BaseException:
             if federation is not None and len(self.teams) > 1:
                 federation.leave()  # or the other centres of this job would wait for ever

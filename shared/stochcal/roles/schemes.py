@@ -12,6 +12,7 @@ from stochcal.jones import gains
 from stochcal.jones.direct import DirectBand
 from stochcal.jones.layout import Batch
 from stochcal.roles.protocol import Misfit, Moments, Step, Verdict
+from stochcal.roles.shelves import Depot
 from stochcal.roles.survey import Surveyor
 
 
@@ -27,7 +28,7 @@ class Scheme(ABC):
         self._multiplier = np.zeros_like(self.jones)
         self._rho: F64 | None = None  # (band, direction) of the last step
 
-    def start(self, seed: C64) -> Estimate | None:
+    def start(self, seed: C64, depot: Depot) -> Estimate | None:
         """Begin an interval; returns a first estimate of Z if the scheme makes one."""
         self._multiplier[...], self._rho = 0, None
         self.surveyor.seed(seed)
@@ -76,9 +77,9 @@ class Scheme(ABC):
 class PaperScheme(Scheme):
     """The published algorithm: a few optimiser steps on each mini-batch's own cost."""
 
-    def start(self, seed: C64) -> None:
+    def start(self, seed: C64, depot: Depot) -> None:
         """Begin an interval. Like the paper, the first starts from a solve of one mini-batch."""
-        super().start(seed)
+        super().start(seed, depot)
         terms, settings = self.surveyor.problem.terms, self.settings
         self._bands = [DirectBand(own, terms, self.kind, settings) for own in self.jones]
         self._seen = np.zeros(self.jones.shape[:3], bool)

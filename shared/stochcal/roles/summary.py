@@ -50,7 +50,7 @@ class Summary:
     intervals: int
     resumed: int  # intervals taken from checkpoints
     seconds: float
-    counts: Mapping[str, float]  # see the user guide
+    counts: Mapping[str, float]  # of values and solutions, by what became of them
     unfederated: tuple[int, ...]  # intervals, from 0, that got no average from other centres
     warnings: tuple[str, ...]
 
@@ -83,9 +83,14 @@ class Summary:
                 f"Residual power: {ratio:.3g} of the data's ({10 * log10(ratio):.1f} dB), "
                 "on a sample of slots."
             )
-        alarms = [_NONE_GOOD] * (starved + diverged == count.get("solutions", 0) > 0)
-        alarms += [_WORSE] * (ratio is not None and ratio > _MOST_POWER)
-        return lines + [f"Warning: {warning}" for warning in (*alarms, *self.warnings)]
+        return lines + [f"Warning: {warning}" for warning in self.warnings]
+
+
+def alarms(counts: Mapping[str, float]) -> list[str]:
+    """Warnings that a calibration as a whole went wrong."""
+    bad = counts.get("starved", 0) + counts.get("diverged", 0)
+    worse = counts.get("residual_power", 0) > _MOST_POWER * counts.get("data_power", 0)
+    return [_NONE_GOOD] * (bad == counts.get("solutions", 0) > 0) + [_WORSE] * worse
 
 
 def rough_warning(level: str, directions: list[str], intervals: int, total: int) -> str:

@@ -92,11 +92,17 @@ class Checkpoints:
                 self.folder.rmdir()
 
     def save(self, key: str, arrays: Mapping[str, NDArray[Any]], notes: Mapping[str, Any]) -> None:
-        """Store a record atomically and durably, in place of any with that key."""
+        """Store a record atomically, in place of any with that key.
+
+        It is not forced to disk: one that a power cut damages fails its checksum, and is redone.
+        """
         head = _json({"token": self._run(), "arrays": list(arrays), "notes": dict(notes)})
         with storage_errors(self.folder):
             self._make_folder()
-        with atomic_file(self._path(key), sweep=False) as file, zipfile.ZipFile(file, "w") as zip_:
+        with (
+            atomic_file(self._path(key), sweep=False, durable=False) as file,
+            zipfile.ZipFile(file, "w") as zip_,
+        ):
             zip_.writestr("record.json", head)
             for number, array in enumerate(arrays.values()):
                 with zip_.open(f"{number}.npy", "w", force_zip64=True) as member:

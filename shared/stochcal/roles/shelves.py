@@ -1,0 +1,53 @@
+"""Memory for mini-batches, allocated once and used again."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from math import prod
+from queue import LifoQueue
+from typing import TypeAlias
+
+import numpy as np
+
+from stochcal.arrays import F32
+from stochcal.jones.layout import aligned
+
+
+class Shelf:
+    """A block of memory, and a note of what it holds."""
+
+    def __init__(self) -> None:
+        self._floats = aligned((0,))
+        self.holder: object = None
+
+    def take(self, *shapes: tuple[int, ...]) -> list[F32]:
+        """Arrays of these shapes, in place of whatever the shelf held."""
+        ends = np.cumsum([prod(shape) for shape in shapes])
+        self.holder = None
+        if ends[-1] > len(self._floats):
+            self._floats = aligned((0,))
+            self._floats = aligned((int(ends[-1]),))
+        parts = np.split(self._floats[: ends[-1]], ends[:-1])
+        return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
+
+
+Shelves: TypeAlias = defaultdict[tuple[str, int], Shelf]
+"""Shelves by what they are for, and by mini-batch."""
+
+
+class Depot:
+    """Sets of shelves that windows borrow in turn, since only some are read at any one time."""
+
+    def __init__(self, sets: int = 1) -> None:
+        self._free: LifoQueue[Shelves] = LifoQueue()
+        for _ in range(sets):
+            self._free.put(defaultdict(Shelf))
+
+    @contextmanager
+    def lend(self) -> Iterator[Shelves]:
+        """A set, as soon as one is free."""
+        shelves = self._free.get()
+        try:
+            yield shelves
+        finally:
+            self._free.put(shelves)
