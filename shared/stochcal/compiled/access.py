@@ -4,7 +4,6 @@ from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.extending import intrinsic
 
 from stochcal.arrays import LANES
 from stochcal.compiled.simd import (
@@ -17,6 +16,7 @@ from stochcal.compiled.simd import (
     _kind,
     _pointer,
     _split,
+    intrinsic,
 )
 
 

@@ -7,10 +7,20 @@ from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.extending import intrinsic, models, register_model
+from numba.extending import models, register_model
 
 from stochcal.arrays import LANES
-from stochcal.compiled.simd import _BITS, _INT32, _VECTOR, COMPLEX, REAL, _fma, _join, _llvm
+from stochcal.compiled.simd import (
+    _BITS,
+    _INT32,
+    _VECTOR,
+    COMPLEX,
+    REAL,
+    _fma,
+    _join,
+    _llvm,
+    intrinsic,
+)
 
 _DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
 

@@ -142,7 +142,7 @@ def _average(
 
     def overlaps(mean: C128) -> C128:
         across = mean.reshape(directions, -1, 2).conj().swapaxes(1, 2) @ beside
-        return across.conj().reshape(directions, 2, count, 2).transpose(2, 0, 3, 1)
+        return np.asarray(across.conj().reshape(directions, 2, count, 2).transpose(2, 0, 3, 1))
 
     rotations = _neighbour_rotations(estimates, ambiguity)
     for _ in range(_MOST_ALIGNMENTS if len(estimates) > 1 else 0):

@@ -197,7 +197,7 @@ def add_model(
 
 
 @inline
-def _add_place(values: C64, route: _Route, place: int, summed: F32, factor: float) -> None:
+def _add_place(values: C64, route: _Route, place: int, summed: F32, factor: np.float32) -> None:
     """Add one place of `summed` (channel, 4, 2, LANES) to the rows that hold it."""
     lanes, step = 0, values.shape[2]
     for lane in range(LANES):

@@ -86,12 +86,16 @@ class Problem:
         self.pool.split(share, 0, len(jones))
         return Solved(curvature, costs[:, 0], costs[:, 1])
 
+    def cost(self, jones: C128) -> F64:
+        """Each band's cost, (band,), counted from that of zero gains."""
+        return np.asarray(self._evaluate(jones)[0][0])
+
     def hessian_times(self, jones: C128, change: C128) -> C128:
         """The Hessian at `jones` applied to `change`, by a central difference of gradients."""
         size = np.sqrt((np.abs(change) ** 2).sum((1, 2, 3, 4), keepdims=True))
         scale = np.sqrt((np.abs(jones) ** 2).sum((1, 2, 3, 4), keepdims=True))
         length = np.where(size * scale > 0, 0.01 * scale / np.where(size > 0, size, 1), 1)
-        above, below = self._gradients(jones + length * change, jones - length * change)
+        above, below = self._evaluate(jones + length * change, jones - length * change)[1]
         return np.asarray((above - below) / (2 * length))
 
     def common_gain(self, jones: C128) -> F64:
@@ -99,21 +103,23 @@ class Problem:
 
         The cost is a parabola in the factor squared, so its slopes at 1 and 2 give the minimum.
         """
-        gradients = self._gradients(jones, np.sqrt(2) * jones)
+        gradients = self._evaluate(jones, np.sqrt(2) * jones)[1]
         one, two = ((jones.conj() * g).real.sum((1, 2, 3, 4), keepdims=True) for g in gradients)
         rise = two / np.sqrt(2) - one
         return np.asarray(np.sqrt(np.maximum(1 - one / np.where(rise > 0, rise, np.inf), 0)))
 
-    def _gradients(self, *points: C128) -> C128:
+    def _evaluate(self, *points: C128) -> tuple[F64, C128]:
+        """The costs (point, band) and the gradients at some gains."""
+        ready = [np.ascontiguousarray(point, complex) for point in points]
         slopes = np.empty((len(points), *points[0].shape), complex)
-        ready = [np.ascontiguousarray(point) for point in points]
+        costs = np.empty(slopes.shape[:2])
 
         def share(first: int, last: int) -> None:
-            for point, slope in zip(ready, slopes, strict=True):
-                sums.gradients(self.sums, self.terms, point, slope, first, last)
+            for point, slope, cost in zip(ready, slopes, costs, strict=True):
+                sums.gradients(self.sums, self.terms, point, slope, cost, first, last)
 
         self.pool.split(share, 0, len(points[0]))
-        return slopes
+        return costs, slopes
 
     def scatter(self, jones: C128, patterns: F64, weight: F64) -> F64:
         """The variance of the baselines' gradients over their curvature, (pattern + 1, direction).

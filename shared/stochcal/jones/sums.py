@@ -149,11 +149,13 @@ def _sweep(
 
 
 @kernel
-def gradients(sums: Sums, terms: Int, jones: C128, slopes: C128, first: int, last: int) -> None:
-    """Fill `slopes` for some bands; both arrays are (band, direction, station, 2, 2)."""
+def gradients(
+    sums: Sums, terms: Int, jones: C128, slopes: C128, costs: F64, first: int, last: int
+) -> None:
+    """Fill `costs` (band,) and `slopes`, shaped like `jones` (band, ...), for some bands."""
     work = new_scratch(jones.shape[1], jones.shape[2], len(terms))
     for band in range(first, last):
-        evaluate(sums, band, terms, jones[band], slopes[band], work)
+        costs[band] = evaluate(sums, band, terms, jones[band], slopes[band], work)
 
 
 @part

@@ -11,7 +11,7 @@ from stochcal.roles.protocol import Misfit, Step, Verdict
 from stochcal.roles.schemes import Scheme
 from stochcal.roles.shelves import Depot
 
-_DETECTED = 3.0  # a solution's power over its noise; the best fit to pure noise reaches about 2.4
+_DETECTED = 2.5  # a solution's power over its noise; the best fit to pure noise reaches about 2.4
 _DEAF = 0.02  # of the stations' mean power, below which a gain lost in noise is a dead station
 
 
@@ -55,7 +55,12 @@ class AdaptiveScheme(Scheme):
         if self.kind >= gains.DIAGONAL_PHASE:
             jones = jones * self.surveyor.problem.common_gain(jones * self._fed[..., None, None])
         chance = 1 + 5 / np.sqrt(np.maximum(self._unknowns, 1))
-        found = self._signal(jones) > _DETECTED * chance * noise * self._unknowns
+        # A fit to noise can put all its power in one station, where `_signal` overrates it.
+        signal = self._signal(jones)
+        whole = np.maximum(signal.sum(1), 1e-300)
+        explained = -2 * self.surveyor.problem.cost(jones * self._fed[..., None, None])
+        signal *= np.clip((explained + 4 * np.sqrt(whole)) / whole, 0, 1)[:, None]
+        found = signal > _DETECTED * chance * noise * self._unknowns
         power = (np.abs(jones) ** 2).sum((3, 4)) * self._fed
         usual = power.sum(2, keepdims=True) / np.maximum(self._fed.sum(2, keepdims=True), 1)
         faint = self._curvature * power < (2 * gains.SIZES[self.kind] + 16) * noise[:, None]

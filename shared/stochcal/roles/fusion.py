@@ -72,7 +72,7 @@ class _Adaptive:
         self._constrained = admm.rho > 0
         self._since_restart = 0
         self._settled = False
-        self._last_ratio: F64 | None = np.full(len(admm.rho), np.inf)  # None once Z̄ has passed
+        self._doubt = np.inf  # the last misfit of Z̄ over the noise; 0 once it has passed
 
     def run(self, seeds: Sequence[C64]) -> Outcome:
         admm, state, rounds = self.admm, self.state, self.admm.settings.rounds
@@ -144,7 +144,7 @@ class _Adaptive:
         admm, state, before = self.admm, self.state, self._average()
         if not admm.exchange():
             return
-        if admm.weighted and self._last_ratio is not None and admm.federated.any():
+        if admm.weighted and self._doubt and admm.federated.any():
             self._test_average(last_chance)
         state.pull = admm.pull(admm.total() / admm.basis.terms) * (_ALPHA if admm.weighted else 1)
         if opening and admm.weighted:
@@ -161,12 +161,12 @@ class _Adaptive:
         """Leave the federation in the directions where Z̄ misfits and is getting no better."""
         admm = self.admm
         ratio = _ratio(admm.assess(self._average(), admm.federated)) * admm.federated
-        stuck = ratio.sum() > _IMPROVING * np.sum(self._last_ratio)
+        stuck = ratio.sum() > _IMPROVING * self._doubt
         rough = ratio > (_ROUGH if stuck else _ROUGH**2 if last_chance else np.inf)
         self._give_up(rough, "centres")
         self.state.z = np.where(per_direction(rough), self._local, self.state.z)
         self.state.multiplier *= ~per_direction(rough)
-        self._last_ratio = ratio if (ratio[~rough] > _SUSPECT).any() else None
+        self._doubt = float(ratio[~rough].sum()) if (ratio[~rough] > _SUSPECT).any() else 0.0
 
     def _give_up(self, rough: Bool, level: str) -> None:
         if rough.any():

@@ -109,7 +109,7 @@ class Ledger:
     def save(self, interval: int, entry: Entry) -> None:
         """Record an interval whose output is safely written."""
         notes = {"tally": entry.tally, "rough": entry.rough, "unfederated": entry.unfederated}
-        arrays = {"jones": entry.jones[self._stored_order], "trace": entry.trace}
+        arrays: dict[str, Any] = {"jones": entry.jones[self._stored_order], "trace": entry.trace}
         self._store.save(f"interval-{interval}", arrays, notes)
 
     def entries(self, count: int) -> Iterator[Entry]:

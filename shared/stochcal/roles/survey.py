@@ -96,7 +96,7 @@ class Surveyor:
 
     def excess_cost(self, jones: C128) -> float:
         """By how much, beyond rounding, `jones` fit the data worse than the bands' own gains."""
-        cost = self.solve(np.array(jones, order="C"), 0).cost
+        cost = self.problem.cost(jones)
         return float((cost - self._cost - _ROUNDING * np.abs(self._cost)).sum())
 
     def _converge(self, jones: C128) -> F64:
