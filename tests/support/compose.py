@@ -63,7 +63,14 @@ class Stack:
         return self
 
     def __exit__(self, *_):
+        # `down` misses the anonymous volumes that a recreated container has inherited.
+        label = f"com.docker.compose.project={self.name}"
+        containers = self.docker.containers.list(all=True, filters={"label": label})
+        ours = {mount.get("Name") for one in containers for mount in one.attrs["Mounts"]}
         self.compose("down", "--volumes", "--timeout", 1)
+        for volume in self.docker.volumes.list():
+            if volume.name in ours:
+                volume.remove()
         self.docker.close()
 
     def compose(self, *words):
