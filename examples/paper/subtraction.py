@@ -7,6 +7,7 @@ import numpy as np
 from casacore.tables import table
 from convergence import LITERAL, common_start
 from matplotlib.figure import Figure
+from PIL import Image
 
 import stochcal
 from stochcal.arrays import C64
@@ -100,6 +101,7 @@ def plot(observation: Observation, columns: dict[str, Column], path: Path) -> No
         bottom.set(xlabel="Channel", ylabel="Slot" if name == "DATA" else None)
     figure.colorbar(shown, label="|XX| (Jy)")
     figure.savefig(path, dpi=80)
+    Image.open(path).convert("RGB").quantize(256).save(path)  # Noise compresses badly.
 
 
 def run(folder: Path, plots: Path, seed: int, noise: float, slots: int) -> None:
