@@ -55,12 +55,14 @@ class AdaptiveScheme(Scheme):
         if self.kind >= gains.DIAGONAL_PHASE:
             jones = jones * self.surveyor.problem.common_gain(jones * self._fed[..., None, None])
         chance = 1 + 5 / np.sqrt(np.maximum(self._unknowns, 1))
-        # A fit to noise can put all its power in one station, where `_signal` overrates it.
-        signal = self._signal(jones)
-        whole = np.maximum(signal.sum(1), 1e-300)
-        explained = -2 * self.surveyor.problem.cost(jones * self._fed[..., None, None])
-        signal *= np.clip((explained + 4 * np.sqrt(whole)) / whole, 0, 1)[:, None]
-        found = signal > _DETECTED * chance * noise * self._unknowns
+        signal, least = self._signal(jones), _DETECTED * chance * noise * self._unknowns
+        found = signal > least
+        # `_signal` overrates a fit to noise that puts its power in one station, and directions
+        # that cancel. So what is subtracted must also lower the cost itself.
+        used = jones * (self._fed & found[..., None])[..., None, None]
+        explained = -2 * self.surveyor.problem.cost(used)
+        needed = np.where(found, least, np.inf).min(1)
+        found &= (explained + 3 * np.sqrt(np.maximum(explained, 0)) > needed)[:, None]
         power = (np.abs(jones) ** 2).sum((3, 4)) * self._fed
         usual = power.sum(2, keepdims=True) / np.maximum(self._fed.sum(2, keepdims=True), 1)
         faint = self._curvature * power < (2 * gains.SIZES[self.kind] + 16) * noise[:, None]
