@@ -5,6 +5,7 @@ gathered in results.json and a plot in the output folder.
 """
 
 import argparse
+import compileall
 import json
 import os
 import subprocess
@@ -157,6 +158,8 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
     parser.add_argument("--output", type=Path, default=Path("build/bench"))
     options = parser.parse_args()
+    for sources in ("shared", "services"):  # as pip does for all but an editable install
+        compileall.compile_dir(Path(__file__).parents[1] / sources, quiet=1)
     options.output.mkdir(parents=True, exist_ok=True)
     store = options.output / "results.json"
     results = json.loads(store.read_text()) if store.exists() else {}

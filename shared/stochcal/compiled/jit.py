@@ -22,8 +22,22 @@ _BESIDE_PACKAGE = _PACKAGE / "__pycache__" / "kernels"
 _MATH = {"contract", "reassoc", "nsz", "arcp"}  # NaN and infinity keep their meaning.
 
 
+class _Entry(caching.CompileResultCacheImpl):  # type: ignore[misc]
+    """Stores a kernel without the names of the numba modules that parts of it came from.
+
+    Loading would import them, and SciPy with them, though code without objects never uses them.
+    """
+
+    def reduce(self, result: Any) -> Any:
+        *rest, environments = super().reduce(result)
+        own = [one for one in environments if not one.globals["__name__"].startswith("numba.")]
+        return (*rest, tuple(own))
+
+
 class _QuickCache(caching.FunctionCache):  # type: ignore[misc]
     """Loads a kernel without first importing all of numba's compiler, which doubles start-up."""
+
+    _impl_class = _Entry
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         rtsys.initialize(context)
