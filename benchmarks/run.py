@@ -112,6 +112,19 @@ def start_up(folder: Path) -> Result:
     return helps | {"first run": asdict(first), "second run": asdict(second)}
 
 
+def sky(folder: Path) -> Result:
+    """Seconds for `stochcal inspect` on makesourcedb models of Gaussians in 500 patches."""
+    head = "format = Name, Type, Patch, Ra, Dec, I, SpectralIndex, ReferenceFrequency, "
+    row = "s{},GAUSSIAN,p{},08:10:{:.4f},+48.20.{:.4f},{:.5f},[-0.7,0.1],1.5e8,10,5,30\n"
+    result, path = {}, folder / "sky.txt"
+    for count in (100_000, 400_000):
+        values = np.random.default_rng(0).uniform(0, 59, (count, 3))
+        rows = (row.format(index, index % 500, *three) for index, three in enumerate(values))
+        path.write_text(f"{head}MajorAxis, MinorAxis, Orientation\n{''.join(rows)}")
+        result[f"{count} components"] = timed([*STOCHCAL, "inspect", path]).seconds
+    return result
+
+
 def grpc(folder: Path) -> Result:
     observation = observe(folder / "paper", preset="paper")
     return transport.compare(observation.ms, observation.sky, folder / "services")
@@ -126,6 +139,7 @@ def aggregator(_: Path) -> Result:
 SECTIONS: dict[str, Callable[[Path], Result]] = {
     **{name: partial(against_dp3, name) for name in WORKLOADS},
     **{one.__name__: one for one in (growth, threads, predict, large, start_up, grpc, aggregator)},
+    "sky": sky,
     "kernel": lambda _: {f"K = {count}": kernel.rates(count) for count in (2, 10)},
 }
 

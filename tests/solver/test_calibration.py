@@ -256,3 +256,15 @@ def test_consensus_works_on_a_polarised_direction(trial, centres):
     one.run(centres=centres)
     assert not one.rough
     assert np.linalg.norm(np.diff(one.solutions.jones[0, :4], axis=0)) < 0.3 * alone
+
+
+def test_noise_alone_is_not_blamed_on_rough_gains(trial):
+    one = trial(preset="tiny", subbands=8, slots=20)
+    for seed, path in enumerate(one.observation.ms):
+        with tables.table(str(path), ack=False, readonly=False) as ms:
+            half = ms.nrows() // 2
+            noise = np.random.default_rng(seed).standard_normal((half, 16, 4, 2)) @ [1, 1j]
+            ms.putcol("DATA", noise, half)
+    one.run(centres=8)
+    assert np.isnan(one.solutions.jones[1]).all()
+    assert not one.rough

@@ -132,6 +132,12 @@ class Admm:
         for part in parts:
             outcome.jones += part.jones
             outcome.tally.update(part.tally)
+        # Fits to noise disagree too, which says nothing about the gains.
+        outcome.rough = {
+            (level, k)
+            for level, k in outcome.rough
+            if any(np.isfinite(own[:, k]).any() for own in outcome.jones)
+        }
         outcome.unfederated = self.federation is not None and self.centres < 2
         return outcome
 
