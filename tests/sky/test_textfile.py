@@ -34,7 +34,7 @@ def test_joined_files_keep_each_encoding(tmp_path):
     [
         (bytes(range(256)), "binary"),
         (b"a = 1\n" * 9 + bytes(8), "line 10"),
-        (gzip.compress(b"a"), "gzip"),
+        (gzip.compress(b"a", mtime=0), "gzip"),
         (b"\x89HDF\r\n", "HDF5"),
         (TEXT.encode("utf-16")[:-1], "UTF-16"),
     ],
