@@ -154,7 +154,7 @@ class Kubelet(ExitStack):
                     kind, what = resource.split(".")
                     value = math.ceil(quantity(spec["resources"][kind][what]) / quantity(divisor))
                 case other:
-                    raise NotImplementedError(other)
+                    raise ValueError(f"{entry['name']} has a source that is not emulated: {other}")
             variables[entry["name"]] = str(value)
         return variables
 

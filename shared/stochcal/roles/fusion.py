@@ -98,8 +98,8 @@ class _Adaptive:
         start = merge(fits, admm.basis, ambiguity_of(admm.plan))
         state.z, admm.weight, admm.solved = start.z, start.weight, solved_stations(start.z)
         misfit = admm.assess(state.z, admm.rho > 0)
-        # Bright directions need only a light touch; faint ones lean on the consensus.
         self._noise, self._windows = misfit.noise, max(1, len(fits))
+        # Bright directions need only a light touch; faint ones lean on the consensus.
         clarity = misfit.signal / np.where(misfit.noise > 0, misfit.noise, np.inf)
         admm.rho = admm.rho * np.clip(3 / np.maximum(clarity, 1), 0.1, 1)
         self._limits = (admm.rho / 4, admm.rho * 4)

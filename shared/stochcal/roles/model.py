@@ -12,6 +12,7 @@ from stochcal.jones.layout import Lanes, Layout, term_table
 from stochcal.jones.pack import pack_model
 from stochcal.ms.layout import Sheet
 from stochcal.ms.locks import CASACORE
+from stochcal.roles.plan import chunk_parents
 from stochcal.roles.store import Store
 from stochcal.sky.model import Direction, Sky
 from stochcal.sky.predict import Baselines, Predictor
@@ -83,7 +84,7 @@ class WindowModel:
             direction += [k] * len(held)
             product += held
         # A direction's terms are repeated for each chunk, and are zero outside the chunk's slots.
-        parents = np.repeat(np.arange(len(directions)), [one.chunks for one in directions])
+        parents = chunk_parents(directions)
         chunk, self._sources = np.nonzero(parents[:, None] == np.array(direction))
         self.terms = term_table(chunk, np.array(product, np.int64)[self._sources])
         # A cross-hand without its partner fills one of two terms, depending on the row's order.

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from stochcal.config import Product
-from stochcal.roles.summary import Summary
+from stochcal.roles.summary import Summary, power_ratio_of
 
 
 @dataclass(frozen=True)
@@ -22,8 +22,7 @@ class OutputSummary:
     @property
     def power_ratio(self) -> float | None:
         """Σ w |residual|² / Σ w |data|² on a sample of slots; None if no residual was formed."""
-        before = self.counts.get("data_power", 0)
-        return self.counts.get("residual_power", 0) / before if before else None
+        return power_ratio_of(self.counts)
 
     def lines(self) -> list[str]:
         """The summary as text."""

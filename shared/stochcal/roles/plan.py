@@ -61,11 +61,6 @@ def chunks_at(directions: Sequence[Direction], fraction: float, slots: int) -> I
     return np.asarray(np.cumsum(chunks) - chunks + slot * chunks // slots)
 
 
-def rounds_of(settings: Settings) -> int:
-    """A, with its default."""
-    return settings.rounds or 4
-
-
 def averaging_of(settings: Settings) -> str:
     """The kind of federated mean, with its default."""
     return settings.averaging or ("plain" if settings.scheme == "paper" else "weighted")

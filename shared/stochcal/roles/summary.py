@@ -57,8 +57,7 @@ class Summary:
     @property
     def power_ratio(self) -> float | None:
         """Σ w |residual|² / Σ w |data|² on a sample of slots; None if no residual was formed."""
-        before = self.counts.get("data_power", 0)
-        return self.counts.get("residual_power", 0) / before if before else None
+        return power_ratio_of(self.counts)
 
     def lines(self) -> list[str]:
         """The summary as text."""
@@ -84,6 +83,12 @@ class Summary:
                 "on a sample of slots."
             )
         return lines + [f"Warning: {warning}" for warning in self.warnings]
+
+
+def power_ratio_of(counts: Mapping[str, float]) -> float | None:
+    """The residual's power over the data's in a run's counts; None if no residual was formed."""
+    before = counts.get("data_power", 0)
+    return counts.get("residual_power", 0) / before if before else None
 
 
 def alarms(counts: Mapping[str, float]) -> list[str]:
