@@ -1,1 +1,1 @@
-"""Compiling and caching numba kernels, and the vector types they compute with."""
+"""Kernels: how they are written, compiled with numba, kept on disk, and called without numba."""

@@ -1,279 +1,177 @@
-"""Real and complex vectors of `LANES` float32 values, as numba types.
+"""Operations on real and complex vectors of `LANES` float32 values, for use inside kernels.
 
 Kernels written with them are vector code by construction, on any processor LLVM knows. Both
 types have `+`, `-` and `*`; a complex vector can be multiplied by a real one, and real vectors
-divide. The functions here exist only inside compiled code.
+divide. Each operation's code comes from its namesake in `emit`.
 
 In memory a real vector is the last axis, `(..., LANES)`, of a C-contiguous float32 array, and a
 complex vector the last two, `(..., 2, LANES)`: real parts, then imaginary parts. Loads and stores
-take a tuple of indices for the other axes and check no bounds.
+take a tuple of indices for the other axes. Nothing here checks bounds.
 """
 
-import operator
-from collections.abc import Callable
 from typing import Any, TypeAlias
 
-from llvmlite import ir
-from numba.core import cgutils, types
-from numba.core.typing.templates import AbstractTemplate, infer_global
-from numba.extending import intrinsic as _intrinsic
-from numba.extending import lower_builtin, models, register_model
-
-from stochcal.arrays import LANES
+from stochcal.arrays import C64, F32, F64, Bool, Int
+from stochcal.compiled.jit import operation
 
 Real: TypeAlias = Any
 Complex: TypeAlias = Any
+Wide: TypeAlias = Any
+"""`LANES` float64 values. A phase can be millions of turns, and stays wide until they are gone."""
 
-intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = _intrinsic
-
-_INT32 = ir.IntType(32)
-_VECTOR = ir.VectorType(ir.FloatType(), LANES)
-_BITS = ir.VectorType(_INT32, LANES)
-_PAIR = ir.LiteralStructType([_VECTOR, _VECTOR])
+Index: TypeAlias = tuple[Any, ...]
 
 
-class VectorType(types.Type):  # type: ignore[misc]
-    """The numba type of either kind of vector."""
-
-
-REAL, COMPLEX = VectorType(f"float32x{LANES}"), VectorType(f"complex64x{LANES}")
-
-
-@register_model(VectorType)
-class _Model(models.PrimitiveModel):  # type: ignore[misc]
-    def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _VECTOR if kind == REAL else _PAIR)
-
-
-def _join(b: Any, re: Any, im: Any) -> Any:
-    return b.insert_value(b.insert_value(ir.Constant(_PAIR, ir.Undefined), re, 0), im, 1)
-
-
-def _split(b: Any, z: Any) -> tuple[Any, Any]:
-    return b.extract_value(z, 0), b.extract_value(z, 1)
-
-
-def _llvm(b: Any, name: str, *args: Any) -> Any:
-    kind = ir.FunctionType(_VECTOR, [_VECTOR] * len(args))
-    return b.call(cgutils.get_or_insert_function(b.module, kind, f"llvm.{name}.v{LANES}f32"), args)
-
-
-def _fma(b: Any, x: Any, y: Any, total: Any) -> Any:
-    return _llvm(b, "fmuladd", x, y, total)
-
-
-def _conj(b: Any, z: Any) -> Any:
-    re, im = _split(b, z)
-    return _join(b, re, b.fneg(im))
-
-
-def _times(b: Any, x: Any, y: Any) -> Any:
-    (xr, xi), (yr, yi) = _split(b, x), _split(b, y)
-    return _join(b, _fma(b, b.fneg(xi), yi, b.fmul(xr, yr)), _fma(b, xi, yr, b.fmul(xr, yi)))
-
-
-def _times_plus(b: Any, x: Any, y: Any, total: Any) -> Any:
-    (xr, xi), (yr, yi), (re, im) = _split(b, x), _split(b, y), _split(b, total)
-    re, im = _fma(b, xr, yr, re), _fma(b, xr, yi, im)
-    return _join(b, _fma(b, b.fneg(xi), yi, re), _fma(b, xi, yr, im))
-
-
-def _scaled(b: Any, z: Any, factor: Any) -> Any:
-    return _join(b, *(b.fmul(half, factor) for half in _split(b, z)))
-
-
-def _scaled_plus(b: Any, z: Any, factor: Any, total: Any) -> Any:
-    halves = zip(_split(b, z), _split(b, total), strict=True)
-    return _join(b, *(_fma(b, half, factor, start) for half, start in halves))
-
-
-def _norm(b: Any, z: Any) -> Any:
-    re, im = _split(b, z)
-    return _fma(b, re, re, b.fmul(im, im))
-
-
-def _plain(name: str) -> Callable[..., Any]:
-    return lambda b, x, y: getattr(b, name)(x, y, flags=("contract",))
-
-
-def _halves(name: str) -> Callable[..., Any]:
-    def emit(b: Any, x: Any, y: Any) -> Any:
-        pairs = zip(_split(b, x), _split(b, y), strict=True)
-        return _join(b, *(_plain(name)(b, *pair) for pair in pairs))
-
-    return emit
-
-
-def _pick(comparison: str) -> Callable[..., Any]:
-    return lambda b, x, y: b.select(b.fcmp_ordered(comparison, x, y), x, y)
-
-
-def _less(b: Any, x: Any, y: Any) -> Any:
-    one, zero = (ir.Constant(_VECTOR, [value] * LANES) for value in (1.0, 0.0))
-    return b.select(b.fcmp_ordered("<", x, y), one, zero)
-
-
-def _keep(b: Any, x: Any, y: Any) -> Any:
-    zero = ir.Constant(_VECTOR, [0.0] * LANES)
-    return b.select(b.fcmp_ordered("!=", x, zero), y, zero)
-
-
-def _mantissa(b: Any, x: Any) -> Any:
-    kept = b.and_(b.bitcast(x, _BITS), ir.Constant(_BITS, [0x007FFFFF] * LANES))
-    return b.bitcast(b.or_(kept, ir.Constant(_BITS, [0x3F800000] * LANES)), _VECTOR)
-
-
-def _exponent(b: Any, x: Any) -> Any:
-    biased = b.lshr(b.bitcast(x, _BITS), ir.Constant(_BITS, [23] * LANES))
-    return b.sitofp(b.sub(biased, ir.Constant(_BITS, [127] * LANES)), _VECTOR)
-
-
-def _total(b: Any, x: Any) -> Any:
-    result = ir.Constant(ir.DoubleType(), 0.0)
-    for index in range(LANES):
-        result = b.fadd(result, b.fpext(b.extract_element(x, _INT32(index)), ir.DoubleType()))
-    return result
-
-
-Forms: TypeAlias = dict[tuple[Any, ...], tuple[Any, Callable[..., Any]]]
-
-
-def _define(target: Any, forms: Forms) -> Any:
-    """Teach numba a function or operator: argument types → (result type, code emitter)."""
-
-    class Template(AbstractTemplate):  # type: ignore[misc]
-        key = target
-
-        def generic(self, args: tuple[Any, ...], keywords: Any) -> Any:
-            return forms[args][0](*args) if args in forms else None
-
-    infer_global(target, types.Function(Template))
-    for args, (_, emit) in forms.items():
-        lower_builtin(target, *args)(lambda _c, b, _s, values, emit=emit: emit(b, *values))
-    return target
-
-
-def _function(name: str, doc: str, forms: Forms) -> Any:
-    def stub(*_: Any) -> Any:
-        raise TypeError(f"{name} exists only inside compiled kernels")
-
-    stub.__name__ = stub.__qualname__ = name
-    stub.__doc__ = doc
-    return _define(stub, forms)
-
-
-_R, _C = REAL, COMPLEX
-for _op, _name in (
-    (operator.add, "fadd"),
-    (operator.iadd, "fadd"),
-    (operator.sub, "fsub"),
-    (operator.isub, "fsub"),
-):
-    _define(_op, {(_R, _R): (_R, _plain(_name)), (_C, _C): (_C, _halves(_name))})
-for _op in (operator.mul, operator.imul):
-    _define(_op, {(_R, _R): (_R, _plain("fmul")), (_C, _C): (_C, _times), (_C, _R): (_C, _scaled)})
-_define(operator.truediv, {(_R, _R): (_R, _plain("fdiv"))})
-
-fma = _function(
-    "fma",
-    "x * y + total, fused.",
-    {(_R, _R, _R): (_R, _fma), (_C, _C, _C): (_C, _times_plus), (_C, _R, _C): (_C, _scaled_plus)},
-)
-join = _function("join", "A complex vector from its parts.", {(_R, _R): (_C, _join)})
-real = _function("real", "The real parts.", {(_C,): (_R, lambda b, z: b.extract_value(z, 0))})
-imag = _function("imag", "The imaginary parts.", {(_C,): (_R, lambda b, z: b.extract_value(z, 1))})
-conj = _function("conj", "The complex conjugate.", {(_C,): (_C, _conj)})
-norm = _function("norm", "The squared modulus.", {(_C,): (_R, _norm)})
-minimum = _function(
-    "minimum", "The lesser of x and y; y if x is NaN.", {(_R, _R): (_R, _pick("<"))}
-)
-maximum = _function(
-    "maximum", "The larger of x and y; y if x is NaN.", {(_R, _R): (_R, _pick(">"))}
-)
-less = _function("less", "1 where x < y, else 0, as for NaN.", {(_R, _R): (_R, _less)})
-keep = _function("keep", "y where x is not 0, else 0, whatever y is.", {(_R, _R): (_R, _keep)})
-mantissa = _function("mantissa", "m in [1, 2) of a positive m 2^e.", {(_R,): (_R, _mantissa)})
-exponent = _function("exponent", "e of a positive m 2^e.", {(_R,): (_R, _exponent)})
-total = _function("total", "The sum of the lanes, in float64.", {(_R,): (types.float64, _total)})
-rint = _function(
-    "rint", "The nearest whole numbers.", {(_R,): (_R, lambda b, x: _llvm(b, "rint", x))}
-)
-
-
-@intrinsic
-def splat(_: Any, value: Any) -> Any:
+@operation
+def splat(value: Any) -> Real:
     """A real vector with one number in every lane."""
 
-    def emit(context: Any, b: Any, _: Any, args: Any) -> Any:
-        single = context.cast(b, args[0], value, types.float32)
-        first = b.insert_element(ir.Constant(_VECTOR, ir.Undefined), single, _INT32(0))
-        return b.shuffle_vector(first, first, ir.Constant(_BITS, [0] * LANES))
 
-    return REAL(value), emit
+@operation
+def join(re: Real, im: Real) -> Complex:
+    """A complex vector from its parts."""
 
 
-def _pointer(context: Any, b: Any, signature: Any, args: Any, width: int) -> Any:
-    """The address of an element; `width` is the number of floats in the axes left unindexed."""
-    array = context.make_array(signature.args[0])(context, b, args[0])
-    shape = cgutils.unpack_tuple(b, array.shape)
-    offset = context.get_constant(types.intp, 0)
-    for axis, index in enumerate(cgutils.unpack_tuple(b, args[1])):
-        index = context.cast(b, index, signature.args[1][axis], types.intp)
-        offset = b.add(b.mul(offset, shape[axis]), index)
-    offset = b.mul(offset, context.get_constant(types.intp, width))
-    return b.bitcast(b.gep(array.data, [offset]), _VECTOR.as_pointer())
+@operation
+def real(z: Complex) -> Real:
+    """The real parts."""
 
 
-def _kind(array: Any, index: Any) -> Any:
-    """What an index picks out of an array, by the number of axes it leaves."""
-    if not isinstance(array, types.Array) or array.layout != "C" or array.dtype != types.float32:
-        return None
-    return {1: REAL, 2: COMPLEX}.get(array.ndim - len(index))
+@operation
+def imag(z: Complex) -> Real:
+    """The imaginary parts."""
 
 
-@intrinsic
-def load(_: Any, array: Any, index: Any) -> Any:
+@operation
+def conj(z: Complex) -> Complex:
+    """The complex conjugate."""
+
+
+@operation
+def norm(z: Complex) -> Real:
+    """The squared modulus."""
+
+
+@operation
+def fma(x: Any, y: Any, total: Any) -> Any:
+    """x * y + total, fused. If x and total are complex, y may be real."""
+
+
+@operation
+def minimum(x: Real, y: Real) -> Real:
+    """The lesser of x and y; y if x is NaN."""
+
+
+@operation
+def maximum(x: Real, y: Real) -> Real:
+    """The larger of x and y; y if x is NaN."""
+
+
+@operation
+def less(x: Real, y: Real) -> Real:
+    """1 where x < y, else 0, as for NaN."""
+
+
+@operation
+def keep(x: Real, y: Real) -> Real:
+    """y where x is not 0, else 0, whatever y is."""
+
+
+@operation
+def mantissa(x: Real) -> Real:
+    """m in [1, 2) of a positive m 2^e."""
+
+
+@operation
+def exponent(x: Real) -> Real:
+    """e of a positive m 2^e."""
+
+
+@operation
+def total(x: Real) -> Any:
+    """The sum of the lanes, in float64."""
+
+
+@operation
+def load(array: F32, index: Index) -> Any:
     """`array[index]` as a real vector if one axis is left, or a complex one if two are."""
-    kind = _kind(array, index)
-
-    def emit(context: Any, b: Any, signature: Any, args: Any) -> Any:
-        at = _pointer(context, b, signature, args, LANES if kind == REAL else 2 * LANES)
-        first = b.load(at, align=4)
-        return first if kind == REAL else _join(b, first, b.load(b.gep(at, [_INT32(1)]), align=4))
-
-    return (kind(array, index), emit) if kind else None
 
 
-@intrinsic
-def store(_: Any, array: Any, index: Any, value: Any) -> Any:
+@operation
+def store(array: F32, index: Index, value: Any) -> None:
     """`array[index] = value`."""
 
-    def emit(context: Any, b: Any, signature: Any, args: Any) -> Any:
-        halves = [args[2]] if value == REAL else _split(b, args[2])
-        at = _pointer(context, b, signature, args, len(halves) * LANES)
-        for place, half in enumerate(halves):
-            b.store(half, b.gep(at, [_INT32(place)]), align=4)
-        return context.get_dummy_value()
 
-    return (types.none(array, index, value), emit) if _kind(array, index) == value else None
+@operation
+def load_from(array: F32, index: Index) -> Real:
+    """The `LANES` floats that start at a full index."""
 
 
-@intrinsic
-def load_from(_: Any, array: Any, index: Any) -> Any:
-    """The `LANES` floats that start at a full index, as a real vector."""
-
-    def emit(context: Any, b: Any, signature: Any, args: Any) -> Any:
-        return b.load(_pointer(context, b, signature, args, 1), align=4)
-
-    return REAL(array, index), emit
+@operation
+def store_from(array: F32, index: Index, value: Real) -> None:
+    """Write to the `LANES` floats that start at a full index."""
 
 
-@intrinsic
-def store_from(_: Any, array: Any, index: Any, value: Any) -> Any:
-    """Write a real vector to the `LANES` floats that start at a full index."""
+@operation
+def flat(array: Any) -> Any:
+    """A view of a C-contiguous array with one axis. `reshape` would need numba's runtime."""
 
-    def emit(context: Any, b: Any, signature: Any, args: Any) -> Any:
-        b.store(args[2], _pointer(context, b, signature, args, 1), align=4)
-        return context.get_dummy_value()
 
-    return types.none(array, index, value), emit
+@operation
+def prefetch(array: F32, index: Index) -> None:
+    """Ask for the cache line where `load(array, index)` starts. The index may be out of range."""
+
+
+@operation
+def gather(array: C64 | F32 | Bool, offsets: Int, start: int) -> Any:
+    """`array.flat[offsets + start]`, for `LANES` offsets."""
+
+
+@operation
+def scatter(array: C64, offsets: Int, start: int, value: Complex) -> None:
+    """`array.flat[offsets + start] = value`. Of equal offsets, the last one wins."""
+
+
+@operation
+def project(uvw: F64, vector: int, axes: F64, row: int, column: int) -> Wide:
+    """`axes[row, column : column + 3] @ uvw[vector]`, with `uvw` (vector, 3, LANES)."""
+
+
+@operation
+def narrow(wide: Wide, factor: float) -> Real:
+    """wide · factor in float32."""
+
+
+@operation
+def phasor(wide: Wide, factor: float) -> Complex:
+    """exp(2πi · wide · factor)."""
+
+
+@operation
+def sinc(x: Real) -> Real:
+    """sin(πx) / (πx)."""
+
+
+@operation
+def exp2(x: Real) -> Real:
+    """2^x, for |x| ≤ 126."""
+
+
+@operation
+def exp2m1(x: Real) -> Real:
+    """2^x − 1, for |x| ≤ 126, keeping its precision near 0."""
+
+
+@operation
+def sqrt(x: Real) -> Real:
+    """The square roots."""
+
+
+@operation
+def j0(x: Real) -> Real:
+    """The C library's Bessel function J₀."""
+
+
+@operation
+def j1(x: Real) -> Real:
+    """The C library's Bessel function J₁."""

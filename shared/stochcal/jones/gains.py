@@ -1,6 +1,6 @@
 """Gain types, as mappings between real parameters and Jones matrices.
 
-The cost kernels know only Jones matrices, (direction, station, 2, 2). Parameters are flat, with
+The cost kernels know only Jones matrices, (direction, station, 2, 2). Parameters are values, with
 `SIZES[kind]` of them for each direction and station.
 """
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from stochcal.arrays import C128, F64
 from stochcal.compiled.jit import kernel, part
+from stochcal.compiled.simd import flat
 
 KINDS = ("full", "diagonal", "scalar", "diagonal-phase", "scalar-phase")
 FULL, DIAGONAL, SCALAR, DIAGONAL_PHASE, SCALAR_PHASE = range(5)
@@ -37,10 +38,10 @@ def _feeds(kind: int) -> int:
 @kernel
 def to_parameters(kind: int, jones: C128, x: F64) -> None:
     """Fill `x` from gains of this type."""
-    at = 0
-    for matrix in jones.reshape(-1, 4):
+    at, values = 0, flat(jones)
+    for matrix in range(len(values) // 4):
         for element in range(4 if kind == FULL else _feeds(kind)):
-            value = matrix[element if kind == FULL else 3 * element]
+            value = values[4 * matrix + (element if kind == FULL else 3 * element)]
             if kind >= DIAGONAL_PHASE:
                 x[at] = np.arctan2(value.imag, value.real)
                 at += 1
@@ -52,26 +53,26 @@ def to_parameters(kind: int, jones: C128, x: F64) -> None:
 @kernel
 def to_jones(kind: int, x: F64, jones: C128) -> None:
     """Fill `jones` from parameters."""
-    flat = jones.reshape(-1)
+    values = flat(jones)
     if kind == FULL:
-        for index in range(len(flat)):
-            flat[index] = complex(x[2 * index], x[2 * index + 1])
+        for index in range(len(values)):
+            values[index] = complex(x[2 * index], x[2 * index + 1])
         return
     feeds = _feeds(kind)
-    for matrix in range(len(flat) // 4):
-        flat[4 * matrix + 1] = flat[4 * matrix + 2] = 0
+    for matrix in range(len(values) // 4):
+        values[4 * matrix + 1] = values[4 * matrix + 2] = 0
         for a in range(2):
             at = matrix * feeds + a % feeds
             if kind >= DIAGONAL_PHASE:
-                flat[4 * matrix + 3 * a] = complex(np.cos(x[at]), np.sin(x[at]))
+                values[4 * matrix + 3 * a] = complex(np.cos(x[at]), np.sin(x[at]))
             else:
-                flat[4 * matrix + 3 * a] = complex(x[2 * at], x[2 * at + 1])
+                values[4 * matrix + 3 * a] = complex(x[2 * at], x[2 * at + 1])
 
 
 @kernel
 def to_gradient(kind: int, jones: C128, slope: C128, gradient: F64) -> None:
     """Fill the parameters' `gradient` from `slope`, the gradient with respect to `jones`."""
-    values, slopes = jones.reshape(-1), slope.reshape(-1)
+    values, slopes = flat(jones), flat(slope)
     if kind == FULL:
         for index in range(len(slopes)):
             gradient[2 * index], gradient[2 * index + 1] = slopes[index].real, slopes[index].imag

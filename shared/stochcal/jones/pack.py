@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from stochcal.arrays import C64, F32, F64, LANES, Bool, Int
-from stochcal.compiled.access import gather, scatter
 from stochcal.compiled.jit import inline, kernel, part
 from stochcal.compiled.simd import (
     Complex,
+    gather,
     imag,
     join,
     keep,
@@ -20,6 +20,7 @@ from stochcal.compiled.simd import (
     load,
     norm,
     real,
+    scatter,
     splat,
     store,
     total,

@@ -15,6 +15,7 @@ from stochcal.compiled.jit import inline, part
 from stochcal.compiled.simd import (
     Complex,
     conj,
+    flat,
     fma,
     imag,
     join,
@@ -80,15 +81,16 @@ def collect(sides: F32, result: C128) -> None:
     """Sum the planes of both ends, (2, ...), into (direction, station, 2, 2), and zero them."""
     stations = result.shape[1]
     for k in range(len(result)):
-        for a in range(2):
-            for i in range(2):
-                for station in range(stations):
-                    re = im = 0.0
-                    for place in range(station, sides.shape[-1], stations):
-                        re += sides[0, k, a, i, 0, place] + sides[1, k, a, i, 0, place]
-                        im += sides[0, k, a, i, 1, place] + sides[1, k, a, i, 1, place]
-                    result[k, station, a, i] = complex(re, im)
-    clear(sides.reshape(-1))
+        for element in range(4):
+            a, i = element // 2, element % 2
+            for station in range(stations):
+                summed, place = 0j, station
+                while place < sides.shape[-1]:  # LLVM takes seconds to vectorise a range, in vain.
+                    re = sides[0, k, a, i, 0, place] + sides[1, k, a, i, 0, place]
+                    im = sides[0, k, a, i, 1, place] + sides[1, k, a, i, 1, place]
+                    summed, place = summed + complex(re, im), place + stations
+                result[k, station, a, i] = summed
+    clear(flat(sides))
 
 
 @inline

@@ -4,6 +4,7 @@ import numpy as np
 
 from stochcal.arrays import C128, F32, F64, Int
 from stochcal.compiled.jit import kernel, part
+from stochcal.compiled.simd import flat
 from stochcal.jones.gains import (
     FULL,
     SCALAR,
@@ -34,7 +35,7 @@ def spread_bands(jones: C128, planes: F32) -> None:
 def _add_penalty(jones: C128, centre: C128, rho: F64, slope: C128) -> float:
     """ρ/2 ‖J − centre‖², with its gradient added to `slope`."""
     cost, size = 0.0, jones[0].size
-    values, centres, slopes = jones.reshape(-1), centre.reshape(-1), slope.reshape(-1)
+    values, centres, slopes = flat(jones), flat(centre), flat(slope)
     for k in range(len(rho)):
         if rho[k] > 0:
             for index in range(k * size, (k + 1) * size):

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from stochcal.arrays import C128, F32, LANES, Int
-from stochcal.compiled.access import prefetch
 from stochcal.compiled.jit import inline, kernel, part
 from stochcal.compiled.simd import (
     Complex,
@@ -24,6 +23,7 @@ from stochcal.compiled.simd import (
     load_from,
     mantissa,
     minimum,
+    prefetch,
     real,
     splat,
     store,

@@ -13,7 +13,19 @@ import numpy as np
 
 from stochcal.arrays import C128, F32, F64, LANES, Int
 from stochcal.compiled.jit import inline, kernel, part
-from stochcal.compiled.simd import Complex, Real, conj, fma, imag, load, norm, real, splat, total
+from stochcal.compiled.simd import (
+    Complex,
+    Real,
+    conj,
+    flat,
+    fma,
+    imag,
+    load,
+    norm,
+    real,
+    splat,
+    total,
+)
 from stochcal.jones.layout import Layout, aligned
 from stochcal.jones.planes import (
     accumulate,
@@ -71,7 +83,7 @@ def new_matrices(count: int) -> F32:
 def new_scratch(directions: int, stations: int, terms: int) -> Scratch:
     """Working space for one thread."""
     planes = new_planes(3, directions, stations)
-    clear(planes.reshape(-1))
+    clear(flat(planes))
     return Scratch(planes, new_matrices(terms), new_matrices(terms))
 
 
@@ -163,7 +175,7 @@ def gauss_newton(sums: Sums, band: int, terms: Int, jones: C128, result: C128) -
     """The curvature of each row of each gain, (direction × row, station, 2, 2), at `jones`."""
     directions, stations = jones.shape[0], jones.shape[1]
     planes, sides = new_planes(1, directions, stations)[0], new_planes(2, 2 * directions, stations)
-    clear(sides.reshape(-1))
+    clear(flat(sides))
     spread(jones, planes)
     _add_blocks(sums, band, terms, stations, planes, sides[0], sides[1])
     collect(sides, result)

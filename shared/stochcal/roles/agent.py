@@ -15,6 +15,7 @@ from stochcal.consensus.basis import Basis, evaluate
 from stochcal.errors import LostStateError
 from stochcal.jones.gains import KINDS
 from stochcal.jones.problem import Problem
+from stochcal.jones.warm import compile_ahead
 from stochcal.ms.dataset import MeasurementSet
 from stochcal.resources import Pool
 from stochcal.roles import inputs
@@ -120,6 +121,7 @@ class LocalAgent:
         """Check the output and the budget, and set up each window."""
         with self._job(job) as state:
             settings, models, empty = state.settings, [], []
+            compile_ahead(self._pool.threads, self._budget)
             if not settings.solutions_only:
                 state.towards = correction_target(settings, [one.name for one in plan.directions])
             for path, ms in state.sets.items():

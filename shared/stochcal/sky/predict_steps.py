@@ -12,18 +12,23 @@ import numpy as np
 
 from stochcal.arrays import F32
 from stochcal.compiled.jit import inline
-from stochcal.compiled.phase import exp2, exp2m1, j0, j1, sinc, sqrt
 from stochcal.compiled.simd import (
     Complex,
     Real,
+    exp2,
+    exp2m1,
     fma,
     imag,
+    j0,
+    j1,
     join,
     load,
     maximum,
     minimum,
     real,
+    sinc,
     splat,
+    sqrt,
     store,
 )
 

@@ -4,8 +4,7 @@ import numpy as np
 
 from stochcal.arrays import F32, F64, LANES, Int
 from stochcal.compiled.jit import kernel
-from stochcal.compiled.phase import narrow, phasor, project, sinc
-from stochcal.compiled.simd import join, load, splat, store
+from stochcal.compiled.simd import join, load, narrow, phasor, project, sinc, splat, store
 from stochcal.sky.predict_steps import (
     GAUSSIAN,
     GROUP,

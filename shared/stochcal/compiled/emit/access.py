@@ -1,12 +1,13 @@
-"""Vector access to memory that is not laid out in vectors, or not yet in the cache."""
+"""The code for `simd`'s access to memory that is not in vectors, or not yet in the cache."""
 
 from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils, types
+from numba.core.imputils import impl_ret_borrowed
 
 from stochcal.arrays import LANES
-from stochcal.compiled.simd import (
+from stochcal.compiled.emit.vectors import (
     _BITS,
     _INT32,
     _VECTOR,
@@ -21,9 +22,30 @@ from stochcal.compiled.simd import (
 
 
 @intrinsic
-def prefetch(_: Any, array: Any, index: Any) -> Any:
-    """Ask for the cache line where `load(array, index)` starts. The index may be out of range."""
+def flat(_: Any, array: Any) -> Any:
+    kind = array.copy(ndim=1)
 
+    def emit(context: Any, b: Any, _: Any, args: Any) -> Any:
+        whole, view = (
+            context.make_array(array)(context, b, args[0]),
+            context.make_array(kind)(context, b),
+        )
+        size = whole.itemsize
+        context.populate_array(
+            view,
+            data=whole.data,
+            shape=[whole.nitems],
+            strides=[size],
+            itemsize=size,
+            meminfo=whole.meminfo,
+        )
+        return impl_ret_borrowed(context, b, kind, view._getvalue())
+
+    return (kind(array), emit) if array.layout == "C" else None
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
     def emit(context: Any, b: Any, signature: Any, args: Any) -> Any:
         at = _pointer(
             context, b, signature, args, LANES if _kind(array, index) == REAL else 2 * LANES
@@ -45,7 +67,6 @@ def _lane_pointers(context: Any, b: Any, signature: Any, args: Any) -> list[Any]
 
 @intrinsic
 def gather(_: Any, array: Any, offsets: Any, start: Any) -> Any:
-    """`array.flat[offsets + start]`, for `LANES` offsets into complex64, float32 or booleans."""
     kind = COMPLEX if array.dtype == types.complex64 else REAL
 
     def emit(context: Any, b: Any, signature: Any, args: Any) -> Any:
@@ -66,8 +87,6 @@ def gather(_: Any, array: Any, offsets: Any, start: Any) -> Any:
 
 @intrinsic
 def scatter(_: Any, array: Any, offsets: Any, start: Any, value: Any) -> Any:
-    """`array.flat[offsets + start] = value` for complex64. Of equal offsets, the last one wins."""
-
     def emit(context: Any, b: Any, signature: Any, args: Any) -> Any:
         order = [lane + half * LANES for lane in range(LANES) for half in (0, 1)]
         floats = b.shuffle_vector(

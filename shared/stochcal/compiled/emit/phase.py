@@ -1,7 +1,4 @@
-"""Vector functions for phases and tapers: float64 path lengths, sines and exponentials.
-
-A phase can be millions of turns, so it stays in float64 until the whole turns are dropped.
-"""
+"""The code for `simd`'s phases and tapers: float64 path lengths, sines and exponentials."""
 
 from typing import Any
 
@@ -10,7 +7,7 @@ from numba.core import cgutils, types
 from numba.extending import models, register_model
 
 from stochcal.arrays import LANES
-from stochcal.compiled.simd import (
+from stochcal.compiled.emit.vectors import (
     _BITS,
     _INT32,
     _VECTOR,
@@ -78,11 +75,6 @@ def _power_parts(b: Any, x: Any) -> tuple[Any, Any]:
 
 @intrinsic
 def project(_: Any, uvw: Any, vector: Any, axes: Any, row: Any, column: Any) -> Any:
-    """`axes[row, column : column + 3] @ uvw[vector]` as a wide vector, checking no bounds.
-
-    Both arrays are C-contiguous float64, and `uvw` is (vector, 3, LANES).
-    """
-
     def emit(context: Any, b: Any, _: Any, args: Any) -> Any:
         baselines = context.make_array(uvw)(context, b, args[0])
         table = context.make_array(axes)(context, b, args[2])
@@ -101,8 +93,6 @@ def project(_: Any, uvw: Any, vector: Any, axes: Any, row: Any, column: Any) -> 
 
 @intrinsic
 def narrow(_: Any, wide: Any, factor: Any) -> Any:
-    """wide · factor as a real vector."""
-
     def emit(_c: Any, b: Any, _s: Any, args: Any) -> Any:
         return b.fptrunc(b.fmul(args[0], _spread(b, args[1])), _VECTOR)
 
@@ -111,8 +101,6 @@ def narrow(_: Any, wide: Any, factor: Any) -> Any:
 
 @intrinsic
 def phasor(_: Any, wide: Any, factor: Any) -> Any:
-    """exp(2πi · wide · factor) as a complex vector."""
-
     def emit(_c: Any, b: Any, _s: Any, args: Any) -> Any:
         x = _fraction(b, *args)
         square = b.fmul(x, x)
@@ -126,8 +114,6 @@ def phasor(_: Any, wide: Any, factor: Any) -> Any:
 
 @intrinsic
 def sinc(_: Any, value: Any) -> Any:
-    """sin(πx) / (πx) of a real vector."""
-
     def emit(_c: Any, b: Any, _s: Any, args: Any) -> Any:
         (x,) = args
         whole = _llvm(b, "rint", x)
@@ -143,8 +129,6 @@ def sinc(_: Any, value: Any) -> Any:
 
 @intrinsic
 def exp2(_: Any, value: Any) -> Any:
-    """2^x of a real vector, for |x| ≤ 126."""
-
     def emit(_c: Any, b: Any, _s: Any, args: Any) -> Any:
         scale, rest = _power_parts(b, args[0])
         return _fma(b, scale, rest, scale)
@@ -154,8 +138,6 @@ def exp2(_: Any, value: Any) -> Any:
 
 @intrinsic
 def exp2m1(_: Any, value: Any) -> Any:
-    """2^x − 1 of a real vector, for |x| ≤ 126, keeping its precision near 0."""
-
     def emit(_c: Any, b: Any, _s: Any, args: Any) -> Any:
         scale, rest = _power_parts(b, args[0])
         return _fma(b, scale, rest, b.fsub(scale, _all(1.0), flags=("contract",)))
@@ -178,7 +160,6 @@ def _bessel(name: str) -> Any:
         return REAL(REAL), emit
 
     typed.__name__ = typed.__qualname__ = name
-    typed.__doc__ = f"The C library's Bessel function {name} of each lane of a real vector."
     return intrinsic(typed)
 
 
@@ -187,5 +168,4 @@ j0, j1 = _bessel("j0"), _bessel("j1")
 
 @intrinsic
 def sqrt(_: Any, value: Any) -> Any:
-    """The square roots of a real vector."""
     return REAL(REAL), lambda _c, b, _s, args: _llvm(b, "sqrt", args[0])
