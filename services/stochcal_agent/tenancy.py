@@ -9,7 +9,8 @@ from dataclasses import dataclass, field
 
 from stochcal.config import Settings
 from stochcal.errors import LostStateError, SettingsError, StochcalError, UnavailableError
-from stochcal.resources import Pool, memory_budget, thread_count
+from stochcal.pool import Pool
+from stochcal.resources import memory_budget, thread_count
 from stochcal.roles.agent import LocalAgent
 from stochcal.roles.protocol import Dataset
 from stochcal.rpc.agent_codec import Shapes

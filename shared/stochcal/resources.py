@@ -1,18 +1,11 @@
-"""The cores and memory that this process may use, and the threads that use them."""
+"""The cores and memory that this process may use."""
 
 import math
 import os
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor, wait
-from itertools import pairwise
 from pathlib import Path
-from typing import Self, TypeVar
 
 from stochcal.config import ResourceSettings
 from stochcal.units import parse_bytes
-
-Item = TypeVar("Item")
-Result = TypeVar("Result")
 
 _CGROUPS = Path("/sys/fs/cgroup")
 _DEFAULT_SHARE = 0.25
@@ -63,36 +56,3 @@ def thread_count(settings: ResourceSettings) -> int:
         if len(quota) == 2 and quota[0] > 0:
             limits.append(math.ceil(quota[0] / quota[1]))
     return min(limits)
-
-
-class Pool:
-    """Threads that several callers may share. A task must not itself wait on the pool."""
-
-    def __init__(self, threads: int) -> None:
-        self.threads = threads
-        self._executor = ThreadPoolExecutor(threads, "stochcal")
-
-    def map(self, task: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-        """Run `task` on each item. However this ends, no task is still running afterwards."""
-        futures = [self._executor.submit(task, item) for item in items]
-        try:
-            return [future.result() for future in futures]
-        except BaseException:
-            wait([future for future in futures if not future.cancel()])
-            raise
-
-    def split(self, task: Callable[[int, int], object], first: int, last: int) -> None:
-        """Run `task(start, stop)` on one share of a range for each thread."""
-        parts = max(1, min(self.threads, last - first))
-        edges = [first + (last - first) * index // parts for index in range(parts + 1)]
-        self.map(lambda share: task(*share), pairwise(edges))
-
-    def close(self) -> None:
-        """End the threads."""
-        self._executor.shutdown(cancel_futures=True)
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()

@@ -6,7 +6,7 @@ from stochcal.jones import gains, student, sums
 from stochcal.jones.direct import DirectBand
 from stochcal.jones.layout import Layout
 from stochcal.jones.problem import Problem
-from stochcal.resources import Pool
+from stochcal.pool import Pool
 from support.kernel_twin import normal, random_case
 
 

@@ -118,6 +118,11 @@ def flat(array: Any) -> Any:
 
 
 @operation
+def take(queue: Int) -> Any:
+    """The next number of a `Pool.share` queue, which no other thread gets; −1 when none is left."""
+
+
+@operation
 def prefetch(array: F32, index: Index) -> None:
     """Ask for the cache line where `load(array, index)` starts. The index may be out of range."""
 

@@ -1,5 +1,6 @@
 """The bands of one window as a least-squares problem, worked on by a pool of threads."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from stochcal.arrays import C128, F32, F64, LANES, Bool, Int
 from stochcal.jones import gains, noise, solve, student, sums
 from stochcal.jones.layout import Batch, Layout
 from stochcal.optimize import lbfgs
-from stochcal.resources import Pool
+from stochcal.pool import Pool
 
 
 class Solved(NamedTuple):
@@ -41,8 +42,10 @@ class Problem:
 
     def clear(self, bands: int | None = None) -> None:
         """Forget the data reduced so far."""
-        for array in self.sums:
-            array[:bands] = 0
+        parts = [
+            part for array in self.sums for part in np.array_split(array[:bands], self.pool.threads)
+        ]
+        self.pool.map(lambda part: part.fill(0), parts)
 
     def measure(self, batch: Batch, edges: Int, jones: C128) -> noise.Noise:
         """The noise in a mini-batch; `edges` (band + 1,) are the bands' channels in it."""
@@ -60,12 +63,10 @@ class Problem:
         scales = np.column_stack([precision, factor]).astype(np.float32)
         repeated = np.take(trust.astype(np.float32), np.arange(planes.shape[-1]), 1, mode="wrap")
 
-        def share(first: int, last: int) -> None:
-            student.reduce_batch(
-                batch, self.sums, self.terms, planes, stations, edges, scales, repeated, first, last
-            )
-
-        self.pool.split(share, self.layout.stride, self.layout.vectors)
+        given = (batch, self.sums, self.terms, planes, stations, edges, scales, repeated)
+        self.pool.share(
+            partial(student.reduce_batch, *given), self.layout.stride, self.layout.vectors
+        )
 
     def solve(
         self, jones: C128, centre: C128, rho: F64, steps: int, history: int, tolerance: float
@@ -75,15 +76,15 @@ class Problem:
         size = self.directions * self.layout.stations * gains.SIZES[self.kind]
         block = 4 if self.kind == gains.FULL else 1
 
-        def share(first: int, last: int) -> None:
+        def share(queue: Int) -> None:
             state = lbfgs.new_state(np.zeros(size), history)
             blocks = np.zeros((size // block, block, block))
             solve.solve_bands(
                 *(self.sums, self.terms, self.kind, jones, centre, rho, steps, tolerance),
-                *(state, blocks, curvature, costs, first, last),
+                *(state, blocks, curvature, costs, queue),
             )
 
-        self.pool.split(share, 0, len(jones))
+        self.pool.share(share, 0, len(jones))
         return Solved(curvature, costs[:, 0], costs[:, 1])
 
     def cost(self, jones: C128) -> F64:
@@ -110,15 +111,10 @@ class Problem:
 
     def _evaluate(self, *points: C128) -> tuple[F64, C128]:
         """The costs (point, band) and the gradients at some gains."""
-        ready = [np.ascontiguousarray(point, complex) for point in points]
-        slopes = np.empty((len(points), *points[0].shape), complex)
-        costs = np.empty(slopes.shape[:2])
-
-        def share(first: int, last: int) -> None:
-            for point, slope, cost in zip(ready, slopes, costs, strict=True):
-                sums.gradients(self.sums, self.terms, point, slope, cost, first, last)
-
-        self.pool.split(share, 0, len(points[0]))
+        jones = np.array(points, complex, order="C")
+        slopes, costs = np.empty_like(jones), np.empty(jones.shape[:2])
+        task = partial(sums.gradients, self.sums, self.terms, jones, slopes, costs)
+        self.pool.share(task, 0, jones.shape[1])
         return costs, slopes
 
     def scatter(self, jones: C128, patterns: F64, weight: F64) -> F64:
@@ -131,10 +127,10 @@ class Problem:
         inverse = np.where(weight > 0, weight.mean() / np.where(weight > 0, weight, 1), 0)
         modes = np.column_stack([patterns * np.sqrt(inverse)[:, None], inverse])
         used = np.array([1.0, 1, 1, 1] if self.kind == gains.FULL else [1.0, 0, 0, 1])
-        power = np.zeros((modes.shape[1] + 1, len(self.terms)))
-        planes, stations = planes_of(jones), self.layout.stations
-        sums.score_power(self.sums, self.terms, planes, stations, modes, used, power)
-        power = power @ (self.terms[:, :1] == np.arange(self.directions))
+        powers = np.zeros((self.layout.vectors, modes.shape[1] + 1, len(self.terms)))
+        given = (self.sums, self.terms, planes_of(jones), self.layout.stations, modes, used, powers)
+        self.pool.share(partial(sums.score_power, *given), self.layout.stride, self.layout.vectors)
+        power = powers.sum(0) @ (self.terms[:, :1] == np.arange(self.directions))
         power[-2] = np.maximum(power[-2] - power[:-2].sum(0), 0)
         each = 2 * power[-1] / max(1, np.count_nonzero(weight))
         return np.asarray(power[:-1] / np.where(each > 0, each, np.inf))

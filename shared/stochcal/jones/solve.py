@@ -4,7 +4,7 @@ import numpy as np
 
 from stochcal.arrays import C128, F32, F64, Int
 from stochcal.compiled.jit import kernel, part
-from stochcal.compiled.simd import flat
+from stochcal.compiled.simd import flat, take
 from stochcal.jones.gains import (
     FULL,
     SCALAR,
@@ -59,10 +59,9 @@ def solve_bands(
     blocks: F64,
     curvature: F64,
     costs: F64,
-    first: int,
-    last: int,
+    queue: Int,
 ) -> None:
-    """Lower cost + ρ/2 ‖J − centre‖² for the bands from `first` to `last`.
+    """Lower cost + ρ/2 ‖J − centre‖² for the bands in the `queue`.
 
     `jones` (band, direction, station, 2, 2) is updated in place; `centre` has its shape and `rho`
     is (band, direction). `state` and `blocks` are this thread's working space. Fills `curvature`
@@ -73,7 +72,10 @@ def solve_bands(
     work, gradient = new_scratch(directions, stations, len(terms)), np.empty(len(state.x))
     slope = np.empty((directions, stations, 2, 2), np.complex128)
     rows = np.empty((2 * directions, stations, 2, 2), np.complex128)
-    for band in range(first, last):
+    while True:
+        band = take(queue)
+        if band < 0:
+            return
         own, evaluations, outcome = jones[band], 0, lbfgs.Outcome.EVALUATE.value
         to_parameters(kind, own, state.x)
         lbfgs.forget(state)

@@ -27,6 +27,7 @@ from stochcal.compiled.simd import (
     real,
     splat,
     store,
+    take,
     total,
 )
 from stochcal.jones.layout import Batch
@@ -198,10 +199,9 @@ def reduce_batch(
     edges: Int,
     scales: F32,
     trust: F32,
-    first: int,
-    last: int,
+    queue: Int,
 ) -> None:
-    """Add a mini-batch to the sums, for the vectors from `first` to `last`.
+    """Add a mini-batch to the sums, for the vectors in the `queue`.
 
     `planes` (band, ...) are the gains at which the robust weights are fixed, and `edges`
     (band + 1,) the bands' channels in the batch. `scales` (band, 5) holds the precision of each
@@ -209,7 +209,10 @@ def reduce_batch(
     lesser `trust` (band, place) of its stations, which repeat as in planes.
     """
     tile, pairs, slopes = _new_tile(len(terms)), new_matrices(len(terms)), new_matrices(len(terms))
-    for v in range(first, last):
+    while True:
+        v = take(queue)
+        if v < 0:
+            return
         p, q = ends_of(v, stations)
         for band in range(len(edges) - 1):
             if edges[band] < edges[band + 1]:

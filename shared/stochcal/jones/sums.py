@@ -24,6 +24,7 @@ from stochcal.compiled.simd import (
     norm,
     real,
     splat,
+    take,
     total,
 )
 from stochcal.jones.layout import Layout, aligned
@@ -161,13 +162,15 @@ def _sweep(
 
 
 @kernel
-def gradients(
-    sums: Sums, terms: Int, jones: C128, slopes: C128, costs: F64, first: int, last: int
-) -> None:
-    """Fill `costs` (band,) and `slopes`, shaped like `jones` (band, ...), for some bands."""
-    work = new_scratch(jones.shape[1], jones.shape[2], len(terms))
-    for band in range(first, last):
-        costs[band] = evaluate(sums, band, terms, jones[band], slopes[band], work)
+def gradients(sums: Sums, terms: Int, jones: C128, slopes: C128, costs: F64, queue: Int) -> None:
+    """Fill `costs` (point, band) and `slopes` at `jones` (point, band, ...), for queued bands."""
+    work = new_scratch(jones.shape[2], jones.shape[3], len(terms))
+    while True:
+        band = take(queue)
+        if band < 0:
+            return
+        for at in range(len(jones)):
+            costs[at, band] = evaluate(sums, band, terms, jones[at, band], slopes[at, band], work)
 
 
 @part
@@ -209,19 +212,30 @@ def _add_blocks(
 
 @kernel
 def score_power(
-    sums: Sums, terms: Int, planes: F32, stations: int, modes: F64, used: F64, power: F64
+    sums: Sums,
+    terms: Int,
+    planes: F32,
+    stations: int,
+    modes: F64,
+    used: F64,
+    powers: F64,
+    queue: Int,
 ) -> None:
     """How much the baselines' gradients scatter, for each pattern across bands.
 
     `planes` is (band, ...). `modes` (band, mode + 1) holds the patterns' coefficients, then each
-    band's inverse weight. `used` (4,) is 1 for the correlations that count. Adds to `power`
-    (mode + 2, term): Σ |gradient|² of each pattern, the same of all bands, and their Σ H.
+    band's inverse weight. `used` (4,) is 1 for the correlations that count. Adds to `powers`
+    (vector, mode + 2, term), for the vectors in the `queue`:
+    Σ |gradient|² of each pattern, the same of all bands, and their Σ H.
     """
     count, n = modes.shape[1] - 1, len(terms)
     pairs, slopes, combined = new_matrices(n), new_matrices(n), new_matrices(count * n)
     u = splat(used[0]), splat(used[1]), splat(used[2]), splat(used[3])
-    for v in range(stride_of(stations), sums.seen.shape[1]):
-        p, q = ends_of(v, stations)
+    while True:
+        v = take(queue)
+        if v < 0:
+            return
+        power, (p, q) = powers[v], ends_of(v, stations)
         for index in range(count * n):
             put(combined, index, zeros())
         for band in range(len(modes)):

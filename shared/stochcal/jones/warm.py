@@ -16,7 +16,7 @@ from stochcal.compiled.jit import is_stored
 from stochcal.jones import gains, solve
 from stochcal.jones.layout import IDENTITY, Layout, term_table
 from stochcal.jones.problem import Problem
-from stochcal.resources import Pool
+from stochcal.pool import Pool
 
 _LEAST_BUDGET = 10**9  # bytes; a compiler takes about a third of this
 

@@ -87,7 +87,7 @@ class MeasurementSet(Reader):
                 column, overwrite=overwrite, owner=owner, protected=protected, kind=kind
             )
             resumed = output.is_intact(self._table, column, owner)
-            self._ahead.exclude(column)
+            self._about_to_change(column)
             if not resumed:
                 output.check_fill(self._selection, fill, kind)
                 self.flush()
@@ -166,5 +166,5 @@ class MeasurementSet(Reader):
             raise ValueError(f"{column} takes shape {shape} here, not {values.shape}")
         with writing(self.path, f"column {column}"):
             self._changed.add(column)
-            self._ahead.exclude(column)
+            self._about_to_change(column)
             Cells(self._table, column).write(sheet.rows, cell, values, chosen)

@@ -17,6 +17,7 @@ from stochcal.ms.locks import CASACORE
 from stochcal.ms.readahead import ReadAhead
 from stochcal.ms.selection import Selection
 from stochcal.ms.tables import Table, is_locked, open_main, reading
+from stochcal.ms.tiles import Tiles, find_tiles
 
 if TYPE_CHECKING:
     from stochcal.config import DataSettings
@@ -44,6 +45,7 @@ class Reader:
     ) -> None:
         self.path = Path(path)
         self._open: Table | None = None
+        self._tiles: dict[str, Tiles | None] = {}  # None for a column that only casacore may read
         try:
             self._open = open_main(
                 self.path,
@@ -205,11 +207,33 @@ class Reader:
         cell = self._cell(sheet)
         chosen = range(cell[0])[channels]
         values = _buffer(out, (len(sheet.rows), len(chosen), cell[1]), dtype)
-        with reading(self.path, f"column {column} in rows {sheet.rows[0]} to {sheet.rows[-1]}"):
+        first, last = int(sheet.rows[0]), int(sheet.rows[-1])
+        what = f"column {column} in rows {first} to {last}"
+        if last - first + 1 == len(values) and chosen.step == 1:
+            try:
+                if (tiles := self._tiles_of(column, what)) and tiles.cell == cell:
+                    tiles.read(first, chosen, values)
+                    return values
+            except OSError:
+                self._tiles[column] = None  # casacore will read it, or say what is wrong.
+        with reading(self.path, what):
             cells = Cells(self._table, column)
             if not self._ahead.read(sheet, column, channels, values):
                 cells.read(sheet.rows, cell, values, chosen)
         return values
+
+    def _tiles_of(self, column: str, what: str) -> Tiles | None:
+        self._require_open()
+        if column not in self._tiles:
+            with reading(self.path, what):
+                if column not in self._tiles:
+                    self._tiles[column] = find_tiles(self.path.resolve(), self._table, column)
+        return self._tiles[column]
+
+    def _about_to_change(self, column: str) -> None:
+        """From now on only casacore knows what a column holds."""
+        self._ahead.exclude(column)
+        self._tiles[column] = None
 
 
 def _buffer(out: NDArray[Any] | None, shape: tuple[int, int, int], dtype: type) -> NDArray[Any]:

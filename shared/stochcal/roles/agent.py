@@ -17,7 +17,7 @@ from stochcal.jones.gains import KINDS
 from stochcal.jones.problem import Problem
 from stochcal.jones.warm import compile_ahead
 from stochcal.ms.dataset import MeasurementSet
-from stochcal.resources import Pool
+from stochcal.pool import Pool
 from stochcal.roles import inputs
 from stochcal.roles.adaptive import AdaptiveScheme
 from stochcal.roles.feed import Feed

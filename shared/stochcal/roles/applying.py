@@ -17,7 +17,8 @@ from stochcal.config import ApplySettings, PredictSettings, SkySettings
 from stochcal.configfile import to_toml
 from stochcal.errors import SettingsError
 from stochcal.ms.dataset import MeasurementSet
-from stochcal.resources import Pool, memory_budget, thread_count
+from stochcal.pool import Pool
+from stochcal.resources import memory_budget, thread_count
 from stochcal.roles.given import check_paths, selected_columns, sky_of
 from stochcal.roles.model import WindowModel, station_beam
 from stochcal.roles.outcome import OutputSummary

@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from stochcal.config import Settings
-from stochcal.resources import Pool, memory_budget, thread_count
+from stochcal.pool import Pool
+from stochcal.resources import memory_budget, thread_count
 from stochcal.roles.agent import LocalAgent, Opener, open_ms
 from stochcal.roles.aggregator import Aggregator
 from stochcal.roles.given import check_paths, selected_columns, sky_of

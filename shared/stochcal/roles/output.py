@@ -12,7 +12,7 @@ from stochcal.config import ApplySettings, Product, Settings
 from stochcal.errors import SettingsError
 from stochcal.jones.pack import add_model, weighted_power
 from stochcal.jones.problem import planes_of
-from stochcal.resources import Pool
+from stochcal.pool import Pool
 from stochcal.roles.model import Piece, WindowModel
 from stochcal.roles.plan import chunk_parents
 from stochcal.roles.store import Kind, Store
@@ -140,12 +140,15 @@ def write_interval(
 
     def write_slot(at: int) -> Counter[str]:
         tally: Counter[str] = Counter()
-        for sheet in model.ms.sheets(model.window, int(feed.slots[at])):
+        slot = int(feed.slots[at])
+        own = held.get(slot, [])
+        sheets = [piece.sheet for piece, _ in own] or model.ms.sheets(model.window, slot)
+        for index, sheet in enumerate(sheets):
             chunks = feed.chunks(sheet)
             gains = plain if towards is None else corrected[int(chunks[towards])]
             for first, last in feed.ranges:
-                kept = held.get((sheet.slot, int(sheet.rows[0]), first))
-                piece, coherency = kept or (model.cut(sheet, first, last), None)
+                kept = own and own[index][0].first == first
+                piece, coherency = own[index] if kept else (model.cut(sheet, first, last), None)
                 bands = (piece.places + first) // settings.band_channels
                 sampled = at % spacing == spacing // 2
                 tally.update(

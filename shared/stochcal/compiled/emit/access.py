@@ -45,6 +45,17 @@ def flat(_: Any, array: Any) -> Any:
 
 
 @intrinsic
+def take(_: Any, queue: Any) -> Any:
+    def emit(context: Any, b: Any, _: Any, args: Any) -> Any:
+        words = context.make_array(queue)(context, b, args[0]).data
+        end = b.load(b.gep(words, [_INT32(1)]))
+        number = b.atomic_rmw("add", words, end.type(1), "monotonic")
+        return b.select(b.icmp_signed("<", number, end), number, end.type(-1))
+
+    return (types.int64(queue), emit) if queue == types.int64[::1] else None
+
+
+@intrinsic
 def prefetch(_: Any, array: Any, index: Any) -> Any:
     def emit(context: Any, b: Any, signature: Any, args: Any) -> Any:
         at = _pointer(
