@@ -1,8 +1,9 @@
 """The threads that do a job's work."""
 
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable
-from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
 from typing import Generic, Self, TypeVar
@@ -16,15 +17,20 @@ Result = TypeVar("Result")
 
 
 class Pool:
-    """Threads that several callers may share. A task must not itself wait on the pool."""
+    """Runs at most `threads` tasks at once, for any number of callers.
+
+    A caller works on its own tasks too, which saves waking a thread for it and being woken. A task
+    must not itself use the pool.
+    """
 
     def __init__(self, threads: int) -> None:
         self.threads = threads
-        self._executor = ThreadPoolExecutor(threads, "stochcal")
+        self.seats = threading.Semaphore(threads)
+        self._executor = ThreadPoolExecutor(max(1, threads - 1), "stochcal")
 
     def map(self, task: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         """Run `task` on each item. However this ends, no task is still running afterwards."""
-        return _collect([self._executor.submit(task, item) for item in items])
+        return Backlog(self, [partial(task, item) for item in items]).finish()
 
     def share(self, task: Callable[[Int], object], first: int, last: int) -> None:
         """Run `task(queue)` on each thread; its kernel takes the numbers of a range from the queue.
@@ -33,23 +39,29 @@ class Pool:
         number, and the end.
         """
         queue = np.array([first, last], np.int64)
-        self.map(task, [queue] * min(self.threads, last - first))
+
+        def turn(_: int) -> None:
+            if queue[0] < last:
+                task(queue)
+
+        self.map(turn, range(min(self.threads, last - first)))
 
     def meanwhile(self, task: Callable[[Item], Result], items: Iterable[Item]) -> "Backlog[Result]":
-        """Start on `task` for each item, in the gaps that other work leaves.
-
-        One thread is left out, as the caller goes on working.
-        """
+        """Start on `task` for each item, in the gaps that other work leaves."""
         backlog = Backlog(self, [partial(task, item) for item in items])
 
         def turn() -> None:
             if backlog.do_one():
-                with suppress(RuntimeError):  # The pool is closing.
-                    self._executor.submit(turn)  # behind whatever has been asked for since
+                self.enlist(turn, 1)  # behind whatever has been asked for since
 
-        for _ in range(self.threads - 1):
-            self._executor.submit(turn)
+        self.enlist(turn, self.threads - 1)
         return backlog
+
+    def enlist(self, work: Callable[[], object], helpers: int) -> None:
+        """Have some threads do `work` when they are free, unless the pool is closing."""
+        with suppress(RuntimeError):
+            for _ in range(helpers):
+                self._executor.submit(work)
 
     def close(self) -> None:
         """End the threads."""
@@ -63,46 +75,57 @@ class Pool:
 
 
 class Backlog(Generic[Result]):
-    """Tasks whose results are not needed yet. Its owner must `finish` or `drop` it."""
+    """Tasks that are started in order. After one has failed, no other is."""
 
     def __init__(self, pool: Pool, tasks: list[Callable[[], Result]]) -> None:
-        self._pool, self._futures = pool, [Future[Result]() for _ in tasks]
-        self._waiting = deque(zip(tasks, self._futures, strict=True))
+        self._pool, self._waiting = pool, deque(enumerate(tasks))
+        self._results: dict[int, Result] = {}
+        self._errors: dict[int, BaseException] = {}
+        self._running: set[int] = set()  # threads
+        self._changed = threading.Condition()
 
     def do_one(self) -> bool:
         """Run the next task, if one is left."""
-        try:
-            task, future = self._waiting.popleft()
-        except IndexError:
+        if not self._waiting:
             return False
-        if future.set_running_or_notify_cancel():
+        with self._pool.seats:
             try:
-                future.set_result(task())
-            except BaseException as error:
-                future.set_exception(error)
+                with self._changed:
+                    if not self._waiting:
+                        return False
+                    self._running.add(threading.get_ident())
+                    index, task = self._waiting.popleft()
+                try:
+                    self._results[index] = task()
+                except BaseException as error:
+                    with self._changed:
+                        self._waiting.clear()
+                        self._errors[index] = error
+            finally:
+                with self._changed:
+                    self._running.discard(threading.get_ident())
+                    self._changed.notify_all()
         return True
 
     def finish(self) -> list[Result]:
-        """Do the rest on all threads, and return as `Pool.map` does."""
+        """Do the rest on all threads. Returns the results in order, or raises the first error."""
         try:
-            self._pool.map(lambda _: self.do_one(), range(len(self._waiting)))
-            return _collect(self._futures)
+            self._pool.enlist(self._drain, min(self._pool.threads, len(self._waiting)) - 1)
+            self._drain()
         finally:
             self.drop()
+        if self._errors:
+            stops = [error for error in self._errors.values() if not isinstance(error, Exception)]
+            raise stops[0] if stops else self._errors[min(self._errors)]
+        return [self._results[index] for index in range(len(self._results))]
 
     def drop(self) -> None:
         """Give up the tasks that have not started, and wait for those that have."""
-        _stop(self._futures)
+        with self._changed:
+            self._waiting.clear()
+            self._running.discard(threading.get_ident())
+            self._changed.wait_for(lambda: not self._running)
 
-
-def _collect(futures: list[Future[Result]]) -> list[Result]:
-    try:
-        wait(futures, return_when=FIRST_EXCEPTION)  # Waking for each would cost a worker the GIL.
-        return [future.result() for future in futures]
-    except BaseException:
-        _stop(futures)
-        raise
-
-
-def _stop(futures: list[Future[Result]]) -> None:
-    wait([future for future in futures if not future.cancel()])
+    def _drain(self) -> None:
+        while self.do_one():
+            pass

@@ -85,5 +85,6 @@ def _spacing(times: F64) -> float:
     shorter = gaps[len(gaps) // 4]
     if usual > 1.5 * shorter and abs(usual / shorter - round(usual / shorter)) < 0.05:
         usual = shorter
-    scatter = 5 * np.median(np.abs(gaps[np.abs(gaps - usual) <= 0.4 * usual] - usual))
+    off = np.sort(np.abs(gaps[np.abs(gaps - usual) <= 0.4 * usual] - usual))
+    scatter = 2.5 * (off[(len(off) - 1) // 2] + off[len(off) // 2])  # np.median is slow to load
     return float(gaps[np.abs(gaps - usual) <= min(max(scatter, 1e-3 * usual), 0.4 * usual)].mean())

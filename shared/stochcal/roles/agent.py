@@ -1,5 +1,6 @@
 """The agent: owns Measurement Sets, and solves their bands on its threads."""
 
+import operator
 import threading
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
@@ -95,14 +96,16 @@ class LocalAgent:
         opener: Opener = open_ms,
         shares: int = 1,
         depot: Depot | None = None,
+        rehearsal: bool = False,
     ) -> None:
         """The budget is split equally among `shares` agents, of which this is one.
 
-        Agents in one process that have a `depot` in common take turns to hold their data.
+        Agents in one process that have a `depot` in common take turns to hold their data. For a
+        `rehearsal`, no memory is got ready.
         """
         self.name = name
         self._pool, self._budget, self._opener, self._shares = pool, budget_bytes, opener, shares
-        self._depot = depot
+        self._depot, self._rehearsal = depot, rehearsal
         self._jobs: dict[str, _Job] = {}
         self._lock = threading.RLock()
 
@@ -120,7 +123,7 @@ class LocalAgent:
     def prepare(self, job: str, plan: Plan, basis: Basis, owner: str, replace: bool) -> Readiness:
         """Check the output and the budget, and set up each window."""
         with self._job(job) as state:
-            settings, models, empty = state.settings, [], []
+            settings, models, places = state.settings, [], []
             compile_ahead(self._pool.threads, self._budget)
             if not settings.solutions_only:
                 state.towards = correction_target(settings, [one.name for one in plan.directions])
@@ -131,9 +134,7 @@ class LocalAgent:
                 for window in range(len(ms.windows)):
                     shared = (plan.stations, plan.directions, state.sky, settings, beam)
                     models.append(WindowModel(ms, window, *shared))
-                    if reason := inputs.why_unsolvable(models[-1], settings):
-                        where = f"{path}, window {window}" if len(ms.windows) > 1 else path
-                        empty.append(f"In {where}, {reason}.")
+                    places.append(f"{path}, window {window}" if len(ms.windows) > 1 else path)
             threads = self._pool.threads
             shelves: Shelves = defaultdict(Shelf)
             footprint = fit_budget(models, plan, settings, self._budget, threads, self._shares)
@@ -146,7 +147,16 @@ class LocalAgent:
                 surveyor = Surveyor(feed, problem, settings)
                 state.schemes.append(kind(surveyor, basis, ambiguity_of(plan)))
             state.plan, state.owner, state.replace, state.interval = plan, owner, replace, None
-            return Readiness(footprint, tuple(empty))
+            if threads > 1 and not self._rehearsal:
+                state.turn_to(0)
+                tasks = [task for one in state.schemes for task in one.reserve(state.depot)]
+                state.closer.callback(self._pool.meanwhile(operator.call, tasks).drop)
+            reasons = zip(
+                places, (inputs.why_unsolvable(one, settings) for one in models), strict=True
+            )
+            return Readiness(
+                footprint, tuple(f"In {where}, {why}." for where, why in reasons if why)
+            )
 
     def claim(self, job: str) -> bool:
         """Create the output columns."""

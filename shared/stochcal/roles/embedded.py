@@ -9,7 +9,7 @@ import numpy as np
 from stochcal.config import Settings
 from stochcal.pool import Pool
 from stochcal.resources import memory_budget, thread_count
-from stochcal.roles.agent import LocalAgent, Opener, open_ms
+from stochcal.roles.agent import LocalAgent, Opener, open_ms, open_to_look
 from stochcal.roles.aggregator import Aggregator
 from stochcal.roles.given import check_paths, selected_columns, sky_of
 from stochcal.roles.job import Job
@@ -53,7 +53,8 @@ def embedded_job(
         pool = stack.enter_context(Pool(thread_count(settings)))
         centres, depot = [], Depot(min(2, pool.threads))  # one solves while another reads
         for member, group in zip(members, groups, strict=True):
-            agent = LocalAgent(member, pool, budget, lambda name, _: sets[name], len(groups), depot)
+            given = (member, pool, budget, lambda name, _: sets[name], len(groups), depot)
+            agent = LocalAgent(*given, rehearsal=opener is open_to_look)
             federated = len(groups) > 1 and settings.alpha > 0
             link = aggregator.link("local", member) if federated else None
             centres.append(Centre(member, [(agent, group)], link))

@@ -120,6 +120,16 @@ class Feed:
                     self._load_meanwhile(batch + 1)
             yield self._held[for_model][1], np.clip(self.bands.channels, first, last) - first
 
+    def reserve(self) -> list[Callable[[], None]]:
+        """Tasks that get the memory for the current interval ready; see `Shelf.reserve`."""
+        tasks = []
+        for index in range(self.batches if self._footprint.cached else min(1, self.batches)):
+            slots = len(self.slots[index :: self.batches])
+            data, weights, coherency = self._shapes(slots, self.ranges[0][1])
+            for_data, for_model = self._shelves_of(index)
+            tasks += for_data.reserve(data, weights) + for_model.reserve(coherency)
+        return tasks
+
     @contextmanager
     def borrowing(self, depot: Depot) -> Iterator[None]:
         """Keep data on the depot's shelves, for a block that goes through them in order.
@@ -149,6 +159,11 @@ class Feed:
     def _shelves_of(self, batch: int) -> tuple[Shelf, Shelf]:
         place = batch if self._footprint.cached else 0
         return self._data_shelves["data", place], self._shelves["model", place]
+
+    def _shapes(self, sheets: int, channels: int) -> list[tuple[int, ...]]:
+        """Those of a `Batch`."""
+        ends = ((4, 2), (4,), (len(self.model.terms), 2))
+        return [(sheets, self.model.layout.vectors, channels, *end, LANES) for end in ends]
 
     def _load_meanwhile(self, index: int) -> None:
         if index not in self._coming and (index, 0) not in self._counted:
@@ -182,9 +197,8 @@ class Feed:
         several = model.spectrum.sheets_per_slot > 1
         sheets = [sheet for slot in slots for sheet in sheets_in(slot)] if several else []
         for_data, for_model = self._shelves_of(index)
-        start = (len(sheets or slots), model.layout.vectors, last - first)
-        data, weights = for_data.take((*start, 4, 2, LANES), (*start, 4, LANES))
-        batch = Batch(data, weights, *for_model.take((*start, len(model.terms), 2, LANES)))
+        data, weights, coherency = self._shapes(len(sheets or slots), last - first)
+        batch = Batch(*for_data.take(data, weights), *for_model.take(coherency))
 
         def load(at: int) -> _Loaded:
             (sheet,) = [sheets[at]] if several else sheets_in(slots[at])

@@ -1,5 +1,6 @@
 """A calibration from start to end: planning, checkpoints, recovery and the solution file."""
 
+import importlib
 import json
 import logging
 import threading
@@ -100,6 +101,7 @@ class Job:
                 *self._outline,
             ):
                 log.info("%s", line)
+            importlib.import_module("h5py")  # If it is broken, that should not show after hours.
             self._run.join()
             self._ledger.begin()
             totals, resumed = self._solve(stack)
