@@ -60,7 +60,7 @@ class Cells:
                 buffer = np.empty((count, *cell), self.dtype)
                 table.getcolnp(self._name, buffer, first, count)
                 with np.errstate(over="ignore"):
-                    target[...] = buffer if channels is None else buffer[:, _slice(channels)]
+                    target[...] = buffer if channels is None else buffer[:, as_slice(channels)]
 
     def write(
         self, rows: Int, cell: tuple[int, ...], values: NDArray[Any], channels: range | None = None
@@ -76,7 +76,7 @@ class Cells:
             else:
                 buffer = np.empty((count, *cell), self.dtype)
                 table.getcolnp(self._name, buffer, first, count)
-                buffer[:, _slice(channels)] = source
+                buffer[:, as_slice(channels)] = source
                 table.putcol(self._name, buffer, first, count)
 
     def _calls(self, rows: Int, cell: tuple[int, ...]) -> Iterator[tuple[Table, int, slice]]:
@@ -119,5 +119,6 @@ def _corners(channels: range, cell: tuple[int, ...]) -> tuple[list[int], list[in
     return [channels[0], 0], [channels[-1], cell[1] - 1], []
 
 
-def _slice(channels: range) -> slice:
+def as_slice(channels: range) -> slice:
+    """The slice that picks these channels."""
     return slice(channels.start, channels.stop if channels.stop >= 0 else None, channels.step)

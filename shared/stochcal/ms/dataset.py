@@ -11,8 +11,9 @@ from stochcal.ms import output, provenance
 from stochcal.ms.cells import Cells
 from stochcal.ms.layout import Sheet, Window
 from stochcal.ms.reader import Reader
-from stochcal.ms.storage import Storage, writing
+from stochcal.ms.storage import Storage, write_errors, writing
 from stochcal.ms.tables import Table, require_writable
+from stochcal.ms.tiles import reconcile
 
 if TYPE_CHECKING:
     from stochcal.config import DataSettings
@@ -87,13 +88,16 @@ class MeasurementSet(Reader):
                 column, overwrite=overwrite, owner=owner, protected=protected, kind=kind
             )
             resumed = output.is_intact(self._table, column, owner)
-            self._about_to_change(column)
+            self._ahead.exclude(column)
             if not resumed:
                 output.check_fill(self._selection, fill, kind)
                 self.flush()
+                self._tiles[column] = None
                 if column in self.columns:
                     output.retire(self._selection, storage, column)
                 output.create(self._selection, storage, column, kind, owner, fill)
+            tiles = None if resumed else self._find_tiles(column)
+            self._tiles[column] = tiles if tiles and tiles.is_plain else None
             self._outputs.add(column)
         if (others := self._selection.scan.row_count - self.row_count) > 0:
             content = f"a copy of {fill}" if fill else "zeros"
@@ -116,7 +120,11 @@ class MeasurementSet(Reader):
         """Hand all that was written to the operating system, so that it outlives this process."""
         with writing(self.path, "its changes"):
             if self._changed:
-                self._require_writable().commit(self._table, sorted(self._changed))
+                direct = {name: tiles for name in self._changed if (tiles := self._tiles[name])}
+                for column, tiles in direct.items():
+                    if not reconcile(tiles, self._table, column):
+                        raise OSError(f"casacore does not find in {column} what was written")
+                self._require_writable().commit(self._table, sorted(self._changed - set(direct)))
                 self._changed.clear()
 
     def release_output(self, column: str) -> None:
@@ -166,5 +174,11 @@ class MeasurementSet(Reader):
             raise ValueError(f"{column} takes shape {shape} here, not {values.shape}")
         with writing(self.path, f"column {column}"):
             self._changed.add(column)
-            self._about_to_change(column)
-            Cells(self._table, column).write(sheet.rows, cell, values, chosen)
+            self._ahead.exclude(column)
+            # Only a column that this object has made is ever written without casacore.
+            if column not in self._outputs or not (tiles := self._tiles[column]):
+                self._tiles[column] = None
+                Cells(self._table, column).write(sheet.rows, cell, values, chosen)
+                return
+        with write_errors(self.path, f"column {column}"):
+            tiles.write(sheet.rows, chosen, values)

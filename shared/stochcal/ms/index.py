@@ -50,6 +50,11 @@ class RowIndex:
         return bool(self._listed.any())
 
     @property
+    def unbroken(self) -> bool:
+        """Whether the rows of every group follow each other."""
+        return bool((self._last - self._first < self._count).all())
+
+    @property
     def row_count(self) -> int:
         """The number of selected rows."""
         return int(self._count.sum())

@@ -207,15 +207,15 @@ class Reader:
         cell = self._cell(sheet)
         chosen = range(cell[0])[channels]
         values = _buffer(out, (len(sheet.rows), len(chosen), cell[1]), dtype)
-        first, last = int(sheet.rows[0]), int(sheet.rows[-1])
-        what = f"column {column} in rows {first} to {last}"
-        if last - first + 1 == len(values) and chosen.step == 1:
-            try:
-                if (tiles := self._tiles_of(column, what)) and tiles.cell == cell:
-                    tiles.read(first, chosen, values)
-                    return values
-            except OSError:
-                self._tiles[column] = None  # casacore will read it, or say what is wrong.
+        what = f"column {column} in rows {sheet.rows[0]} to {sheet.rows[-1]}"
+        try:
+            if (tiles := self._tiles_of(column, what)) and tiles.cell == cell:
+                tiles.read(sheet.rows, chosen, values)
+                return values
+        except OSError as error:
+            raise MeasurementSetError(
+                f"{self.path}: cannot read {what}; the set is incomplete or damaged: {error}"
+            ) from None
         with reading(self.path, what):
             cells = Cells(self._table, column)
             if not self._ahead.read(sheet, column, channels, values):
@@ -227,13 +227,13 @@ class Reader:
         if column not in self._tiles:
             with reading(self.path, what):
                 if column not in self._tiles:
-                    self._tiles[column] = find_tiles(self.path.resolve(), self._table, column)
+                    self._tiles[column] = self._find_tiles(column)
         return self._tiles[column]
 
-    def _about_to_change(self, column: str) -> None:
-        """From now on only casacore knows what a column holds."""
-        self._ahead.exclude(column)
-        self._tiles[column] = None
+    def _find_tiles(self, column: str) -> Tiles | None:
+        """None also where sheets come in many runs of rows, which casacore gathers faster."""
+        whole = self._selection.index.unbroken and not self._selection.repeats
+        return find_tiles(self.path, self._table, column) if whole else None
 
 
 def _buffer(out: NDArray[Any] | None, shape: tuple[int, int, int], dtype: type) -> NDArray[Any]:

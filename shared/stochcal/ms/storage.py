@@ -25,16 +25,22 @@ _unclosed: dict[Path, list[Table]] = {}
 
 
 @contextmanager
+def write_errors(path: Path, what: str) -> Iterator[None]:
+    """Turn a failed write into an error that names `what`."""
+    try:
+        yield
+    except (RuntimeError, OSError) as error:
+        raise StorageError(
+            f"{path}: cannot write {what}: {error}. If the disk is full, free some space "
+            "and run the same command again."
+        ) from None
+
+
+@contextmanager
 def writing(path: Path, what: str) -> Iterator[None]:
-    """Hold `CASACORE`, and turn a failed write into an error that names `what`."""
-    with CASACORE:
-        try:
-            yield
-        except (RuntimeError, OSError) as error:
-            raise StorageError(
-                f"{path}: cannot write {what}: {error}. If the disk is full, free some space "
-                "and run the same command again."
-            ) from None
+    """Hold `CASACORE`, with `write_errors`."""
+    with CASACORE, write_errors(path, what):
+        yield
 
 
 def reserve(stream: IO[bytes], size: int) -> bool:

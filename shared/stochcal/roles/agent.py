@@ -124,7 +124,6 @@ class LocalAgent:
         """Check the output and the budget, and set up each window."""
         with self._job(job) as state:
             settings, models, places = state.settings, [], []
-            compile_ahead(self._pool.threads, self._budget)
             if not settings.solutions_only:
                 state.towards = correction_target(settings, [one.name for one in plan.directions])
             for path, ms in state.sets.items():
@@ -148,15 +147,20 @@ class LocalAgent:
                 state.schemes.append(kind(surveyor, basis, ambiguity_of(plan)))
             state.plan, state.owner, state.replace, state.interval = plan, owner, replace, None
             if threads > 1 and not self._rehearsal:
-                state.turn_to(0)
-                tasks = [task for one in state.schemes for task in one.reserve(state.depot)]
-                state.closer.callback(self._pool.meanwhile(operator.call, tasks).drop)
-            reasons = zip(
-                places, (inputs.why_unsolvable(one, settings) for one in models), strict=True
-            )
-            return Readiness(
-                footprint, tuple(f"In {where}, {why}." for where, why in reasons if why)
-            )
+                self._reserve(state)
+            compile_ahead(threads, self._budget)
+            reasons = [inputs.why_unsolvable(model, settings) for model in models]
+            empty = [f"In {at}, {why}." for at, why in zip(places, reasons, strict=True) if why]
+            return Readiness(footprint, tuple(empty))
+
+    def _reserve(self, state: _Job) -> None:
+        """Have spare threads get memory ready while this one starts the job.
+
+        They begin with what is needed last, so that reading does not have to wait for them.
+        """
+        state.turn_to(0)
+        tasks = [task for scheme in state.schemes for task in scheme.reserve(state.depot)]
+        state.closer.callback(self._pool.meanwhile(operator.call, reversed(tasks)).drop)
 
     def claim(self, job: str) -> bool:
         """Create the output columns."""

@@ -13,7 +13,7 @@ import numpy as np
 from stochcal.arrays import F32
 from stochcal.jones.layout import aligned
 
-_PAGE, _TOUCHED_AT_ONCE = 1 << 10, 1 << 23  # floats
+_PAGE, _TOUCHED_AT_ONCE = 1 << 10, 1 << 24  # floats
 
 
 class Shelf:
