@@ -22,13 +22,13 @@ from stochcal.config import Settings
 from stochcal.errors import SettingsError, UnavailableError
 from stochcal.resources import memory_budget, thread_count
 from stochcal.roles import inputs
-from stochcal.roles.agent import open_ms
 from stochcal.roles.embedded import embedded_job, solutions_path, split_by_frequency
 from stochcal.roles.frame import Frame
 from stochcal.roles.given import check_paths, selected_columns
 from stochcal.roles.ledger import Ledger, identity_of
 from stochcal.roles.plan import averaging_of, basis_of, check_settings, make_plan
 from stochcal.roles.protocol import Dataset, Plan
+from stochcal.roles.store import open_ms
 from stochcal.roles.summary import Progress, Summary
 from stochcal.rpc.certs import issue_all
 from stochcal.rpc.identity import Identity

@@ -71,6 +71,12 @@ def help_sections(command: Any, context: Any) -> dict[str, list[tuple[str, str]]
     return {heading: records for heading, records in sections.items() if records}
 
 
+def _convert_only_if_given(parameter: Any) -> None:
+    """typer would build a validator for each of some fifty options, just to pass it None."""
+    convert = parameter.process_value
+    parameter.process_value = lambda ctx, value: None if value is None else convert(ctx, value)
+
+
 class _Command(TyperCommand):
     def __init__(self, *arguments: Any, **keywords: Any) -> None:
         super().__init__(*arguments, **keywords)
@@ -79,6 +85,9 @@ class _Command(TyperCommand):
         common.command()(_common)
         taken = {name for parameter in self.params for name in parameter.opts}
         self.params += [p for p in typer.main.get_command(common).params if p.opts[0] not in taken]
+        for parameter in self.params:
+            if not (parameter.required or parameter.callback):
+                _convert_only_if_given(parameter)
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         return super().parse_args(ctx, _spread_columns(args))

@@ -1,9 +1,7 @@
 """Settings from mappings and TOML files, with errors that say where a value came from."""
 
-import difflib
 import json
 import re
-import tomllib
 import types
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -55,6 +53,8 @@ def option_name(field: str) -> str:
 
 def unknown_name(noun: str, name: str, names: Iterable[str]) -> str:
     """A message for a mistyped name, with the nearest real one and a list of them all."""
+    import difflib
+
     real = sorted(names)
     close = difflib.get_close_matches(name.lower().replace("_", "-"), real, n=1, cutoff=0.7)
     guess = f" Did you mean {close[0]}?" if close else ""
@@ -146,6 +146,8 @@ def _repair(line: str) -> str:
 
 
 def _decode(lines: list[str], path: Path) -> dict[str, Any]:
+    import tomllib
+
     while True:
         try:
             return tomllib.loads("\n".join(lines))

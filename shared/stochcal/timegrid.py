@@ -63,7 +63,13 @@ def _common_step(slot_times: Sequence[F64], slot_seconds: Sequence[float]) -> fl
             "they cannot share intervals counted in slots. Average them to one time resolution, "
             "or calibrate them in separate runs."
         )
-    return float(np.median(lengths))
+    return median(np.array(lengths))
+
+
+def median(values: F64) -> float:
+    """What `np.median` gives for finite values, without importing `numpy.ma`, which is slow."""
+    ordered = np.sort(values)
+    return float(ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2
 
 
 def _merge(slot_times: Sequence[F64], step: float) -> tuple[F64, F64]:

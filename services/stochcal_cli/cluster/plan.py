@@ -114,7 +114,7 @@ def _find_sets(folder: Path) -> tuple[Path, list[str]]:
 
 def _lowest_hz(path: Path) -> float:
     from stochcal.ms import tables
-    from stochcal.roles.agent import open_ms
+    from stochcal.roles.store import open_ms
 
     try:
         with open_ms(str(path), Settings(solutions_only=True)) as ms:

@@ -25,10 +25,10 @@ def calibrate(
 
     The same command resumes a run that was interrupted.
     """
-    from stochcal.roles.agent import open_ms, open_to_look
     from stochcal.roles.embedded import embedded_job
     from stochcal.roles.given import selected_columns, sky_of
     from stochcal.roles.outcome import calibration_lines
+    from stochcal.roles.store import open_ms, open_to_look
     from stochcal_cli.progress import show_progress
 
     sky, settings = sky_of(settings), selected_columns(settings)

@@ -53,6 +53,8 @@ class Reader:
                 locking=settings.locking,
                 timeout=settings.lock_timeout,
             )
+            with reading(self.path, "the main table"):
+                self._table.flush()  # what another handle in this process has yet to write
             self._selection = selection = Selection(self.path, self._table, settings.field)
             self.weight_column: str | None = None
             self._spectral_weights = False

@@ -11,6 +11,7 @@ import numpy as np
 from stochcal.arrays import F64, Int
 from stochcal.ms.locks import CASACORE
 from stochcal.ms.scan import Scan, distinct, run_starts
+from stochcal.timegrid import median
 
 _REACH = 0.6  # Of a step. Above a half, since rows averaged in pairs lie midway between slots.
 _BINS = 16  # Stamps are pooled this finely within the reach, to bound memory.
@@ -85,6 +86,5 @@ def _spacing(times: F64) -> float:
     shorter = gaps[len(gaps) // 4]
     if usual > 1.5 * shorter and abs(usual / shorter - round(usual / shorter)) < 0.05:
         usual = shorter
-    off = np.sort(np.abs(gaps[np.abs(gaps - usual) <= 0.4 * usual] - usual))
-    scatter = 2.5 * (off[(len(off) - 1) // 2] + off[len(off) // 2])  # np.median is slow to load
+    scatter = 5 * median(np.abs(gaps[np.abs(gaps - usual) <= 0.4 * usual] - usual))
     return float(gaps[np.abs(gaps - usual) <= min(max(scatter, 1e-3 * usual), 0.4 * usual)].mean())

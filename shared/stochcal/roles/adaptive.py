@@ -1,7 +1,5 @@
 """The default scheme for one window: consensus on the sums, as far as the data bear it out."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from stochcal.arrays import C64, C128, F64, Bool
@@ -31,11 +29,6 @@ class AdaptiveScheme(Scheme):
         estimate = fit(self.basis, self.freq_hz, own, self._weight)
         own = gauge.align(own, evaluate(self.matrix, estimate.z), self.ambiguity)
         return fit(self.basis, self.freq_hz, own, self._weight)
-
-    def reserve(self, depot: Depot) -> list[Callable[[], None]]:
-        """The same, with the data on the depot's shelves."""
-        with self.surveyor.feed.borrowing(depot):
-            return super().reserve(depot)
 
     def assess(self, z: C128) -> Misfit:
         """How far the bands' own solutions are from `z`, in the directions where it is not zero."""

@@ -1,12 +1,10 @@
 """The agent: owns Measurement Sets, and solves their bands on its threads."""
 
-import operator
 import threading
-from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
-from pathlib import Path
 
 import numpy as np
 
@@ -17,7 +15,6 @@ from stochcal.errors import LostStateError
 from stochcal.jones.gains import KINDS
 from stochcal.jones.problem import Problem
 from stochcal.jones.warm import compile_ahead
-from stochcal.ms.dataset import MeasurementSet
 from stochcal.pool import Pool
 from stochcal.roles import inputs
 from stochcal.roles.adaptive import AdaptiveScheme
@@ -39,22 +36,10 @@ from stochcal.roles.protocol import (
     Verdict,
 )
 from stochcal.roles.schemes import PaperScheme, Scheme
-from stochcal.roles.shelves import Depot, Shelf, Shelves
-from stochcal.roles.store import Store
+from stochcal.roles.shelves import Depot
+from stochcal.roles.store import Opener, Store, open_ms
 from stochcal.roles.survey import Surveyor
 from stochcal.sky.model import Sky
-
-Opener = Callable[[str, Settings], Store]
-
-
-def open_ms(path: str, settings: Settings) -> MeasurementSet:
-    """Open an MS by its path, for writing unless the job writes solutions only."""
-    return MeasurementSet(Path(path), settings, writable=not settings.solutions_only)
-
-
-def open_to_look(path: str, settings: Settings) -> MeasurementSet:
-    """Open an MS for a rehearsal, which takes no write lock."""
-    return MeasurementSet(Path(path), settings)
 
 
 @dataclass
@@ -96,16 +81,14 @@ class LocalAgent:
         opener: Opener = open_ms,
         shares: int = 1,
         depot: Depot | None = None,
-        rehearsal: bool = False,
     ) -> None:
         """The budget is split equally among `shares` agents, of which this is one.
 
-        Agents in one process that have a `depot` in common take turns to hold their data. For a
-        `rehearsal`, no memory is got ready.
+        Agents in one process that have a `depot` in common take turns to hold their data.
         """
         self.name = name
         self._pool, self._budget, self._opener, self._shares = pool, budget_bytes, opener, shares
-        self._depot, self._rehearsal = depot, rehearsal
+        self._depot = depot
         self._jobs: dict[str, _Job] = {}
         self._lock = threading.RLock()
 
@@ -131,36 +114,28 @@ class LocalAgent:
                     Output.of(settings).check(ms, owner, replace)
                 beam = station_beam(ms, state.sky, settings)
                 for window in range(len(ms.windows)):
-                    shared = (plan.stations, plan.directions, state.sky, settings, beam)
-                    models.append(WindowModel(ms, window, *shared))
+                    common = (plan.stations, plan.directions, state.sky, settings, beam)
+                    models.append(WindowModel(ms, window, *common))
                     places.append(f"{path}, window {window}" if len(ms.windows) > 1 else path)
             threads = self._pool.threads
-            shelves: Shelves = defaultdict(Shelf)
+            shared = state.depot.new_shelves()
             footprint = fit_budget(models, plan, settings, self._budget, threads, self._shares)
+            if not footprint.cached:
+                state.depot.stock.give_up()
             kind = PaperScheme if settings.scheme == "paper" else AdaptiveScheme
             state.schemes = []
             for model in models:
+                shelves = state.depot.new_shelves() if footprint.cached else shared
                 feed = Feed(model, settings, footprint, shelves, self._pool)
                 bands, gains = len(feed.bands.freq_hz), KINDS.index(plan.gains)
                 problem = Problem(bands, model.layout, model.terms, gains, self._pool)
                 surveyor = Surveyor(feed, problem, settings)
                 state.schemes.append(kind(surveyor, basis, ambiguity_of(plan)))
             state.plan, state.owner, state.replace, state.interval = plan, owner, replace, None
-            if threads > 1 and not self._rehearsal:
-                self._reserve(state)
             compile_ahead(threads, self._budget)
             reasons = [inputs.why_unsolvable(model, settings) for model in models]
             empty = [f"In {at}, {why}." for at, why in zip(places, reasons, strict=True) if why]
             return Readiness(footprint, tuple(empty))
-
-    def _reserve(self, state: _Job) -> None:
-        """Have spare threads get memory ready while this one starts the job.
-
-        They begin with what is needed last, so that reading does not have to wait for them.
-        """
-        state.turn_to(0)
-        tasks = [task for scheme in state.schemes for task in scheme.reserve(state.depot)]
-        state.closer.callback(self._pool.meanwhile(operator.call, reversed(tasks)).drop)
 
     def claim(self, job: str) -> bool:
         """Create the output columns."""

@@ -70,16 +70,16 @@ class Feed:
         model: WindowModel,
         settings: Settings,
         footprint: Footprint,
-        shared: Shelves,
+        shelves: Shelves,
         pool: Pool,
     ) -> None:
+        """Windows may share their `shelves` unless the footprint is `cached`."""
         self.model, self._settings, self._footprint, self._pool = model, settings, footprint, pool
         spectrum = model.spectrum
         self.bands = Bands.of(spectrum.freq_hz, spectrum.width_hz, settings.band_channels)
         channels, width = len(spectrum.freq_hz), footprint.batch_channels
         self.ranges = [(start, min(start + width, channels)) for start in range(0, channels, width)]
-        self._shelves: Shelves = defaultdict(Shelf) if footprint.cached else shared
-        self._data_shelves = self._shelves
+        self._shelves = self._data_shelves = shelves
         self._all_slots = model.ms.slots_of(model.window)
         self._all_times = model.ms.slot_times[self._all_slots]
         self._span, self._token = (0.0, 0.0), object()
@@ -120,16 +120,6 @@ class Feed:
                     self._load_meanwhile(batch + 1)
             yield self._held[for_model][1], np.clip(self.bands.channels, first, last) - first
 
-    def reserve(self) -> list[Callable[[], None]]:
-        """Tasks that get the memory for the current interval ready; see `Shelf.reserve`."""
-        tasks = []
-        for index in range(self.batches if self._footprint.cached else min(1, self.batches)):
-            slots = len(self.slots[index :: self.batches])
-            data, weights, coherency = self._shapes(slots, self.ranges[0][1])
-            for_data, for_model = self._shelves_of(index)
-            tasks += for_data.reserve(data, weights) + for_model.reserve(coherency)
-        return tasks
-
     @contextmanager
     def borrowing(self, depot: Depot) -> Iterator[None]:
         """Keep data on the depot's shelves, for a block that goes through them in order.
@@ -159,11 +149,6 @@ class Feed:
     def _shelves_of(self, batch: int) -> tuple[Shelf, Shelf]:
         place = batch if self._footprint.cached else 0
         return self._data_shelves["data", place], self._shelves["model", place]
-
-    def _shapes(self, sheets: int, channels: int) -> list[tuple[int, ...]]:
-        """Those of a `Batch`."""
-        ends = ((4, 2), (4,), (len(self.model.terms), 2))
-        return [(sheets, self.model.layout.vectors, channels, *end, LANES) for end in ends]
 
     def _load_meanwhile(self, index: int) -> None:
         if index not in self._coming and (index, 0) not in self._counted:
@@ -197,8 +182,9 @@ class Feed:
         several = model.spectrum.sheets_per_slot > 1
         sheets = [sheet for slot in slots for sheet in sheets_in(slot)] if several else []
         for_data, for_model = self._shelves_of(index)
-        data, weights, coherency = self._shapes(len(sheets or slots), last - first)
-        batch = Batch(*for_data.take(data, weights), *for_model.take(coherency))
+        start = (len(sheets or slots), model.layout.vectors, last - first)
+        data, weights = for_data.take((*start, 4, 2, LANES), (*start, 4, LANES))
+        batch = Batch(data, weights, *for_model.take((*start, len(model.terms), 2, LANES)))
 
         def load(at: int) -> _Loaded:
             (sheet,) = [sheets[at]] if several else sheets_in(slots[at])

@@ -1,7 +1,6 @@
 """The ADMM side of one window: its J and Y, and the paper's scheme for solving them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -35,10 +34,6 @@ class Scheme(ABC):
         self.surveyor.seed(seed)
         self.jones = self.surveyor.jones
         return None
-
-    def reserve(self, depot: Depot) -> list[Callable[[], None]]:
-        """Tasks that get the memory ready that `start` and the steps will use."""
-        return self.surveyor.feed.reserve()
 
     def assess(self, z: C128) -> Misfit:
         """How far the bands are from `z`; nothing, in a scheme that does not look."""

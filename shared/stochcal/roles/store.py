@@ -1,12 +1,14 @@
 """What the roles need of a Measurement Set, so that arrays in memory can stand in for one."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, Literal, Protocol
 
 from numpy.typing import NDArray
 
 from stochcal.arrays import C64, F32, F64, Bool, Int
+from stochcal.config import Settings
+from stochcal.ms.dataset import MeasurementSet
 from stochcal.ms.layout import Sheet, Window
 
 Kind = Literal["visibility", "weight"]
@@ -46,3 +48,16 @@ class Store(Protocol):
     def add_history(self, message: str, parameters: Sequence[str]) -> None: ...
     def __enter__(self) -> "Store": ...
     def __exit__(self, kind: object, error: object, traceback: object, /) -> None: ...
+
+
+Opener = Callable[[str, Settings], Store]
+
+
+def open_ms(path: str, settings: Settings) -> MeasurementSet:
+    """Open an MS by its path, for writing unless the job writes solutions only."""
+    return MeasurementSet(Path(path), settings, writable=not settings.solutions_only)
+
+
+def open_to_look(path: str, settings: Settings) -> MeasurementSet:
+    """Open an MS for a rehearsal, which takes no write lock."""
+    return MeasurementSet(Path(path), settings)
