@@ -3,10 +3,10 @@
 import time
 from collections.abc import Callable
 
-import numba
 import numpy as np
 
 from stochcal.arrays import C64, F32, LANES, Int
+from stochcal.compiled.jit import kernel
 from stochcal.compiled.simd import fma, load, splat, store
 from stochcal.jones.layout import IDENTITY, Batch, Layout, aligned, term_table
 from stochcal.jones.student import cost_and_gradient
@@ -24,7 +24,7 @@ def _best(work: Callable[[], object], repeats: int) -> float:
     return min(times)
 
 
-@numba.njit
+@kernel
 def _spin(values: F32, turns: int) -> None:
     """Twelve independent chains of fused multiply-adds, which is all that a core can do."""
     x, y = load(values, (0,)), load(values, (1,))

@@ -72,7 +72,7 @@ def calibrate_over_grpc(
             check_target(solutions, overwrite=settings.overwrite or ledger.finished)
         else:
             # No centre may write before all are known to be able to.
-            with embedded_job(paths, settings, sky) as job:
+            with embedded_job(paths, settings, sky, rehearsal=True) as job:
                 log.info("%s", "\n".join(job.rehearse()))
             shutil.rmtree(folder, ignore_errors=True)
             ledger.begin()

@@ -81,4 +81,4 @@ def test_kernels_are_cached_where_the_package_cannot_be_written(tmp_path):
     )
     assert b"Compiling kernels" in first.stderr
     assert not second.stderr
-    assert list((tmp_path / "cache" / "stochcal").rglob("*.nbc"))
+    assert list((tmp_path / "cache" / "stochcal").rglob("*.kernel"))

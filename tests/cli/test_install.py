@@ -35,7 +35,7 @@ def git_url(folder):
 
 @pytest.fixture
 def prefix(tmp_path_factory, monkeypatch):
-    """One path for every install in turn: numba reuses a kernel whose path and source match."""
+    """Where to install. The installs share their compiled kernels."""
     base = tmp_path_factory.getbasetemp()
     monkeypatch.setenv("STOCHCAL_CACHE_DIR", str(base / "installed-kernels"))
     yield base / "installed"

@@ -97,12 +97,12 @@ def test_another_cpu_compiles_once_into_the_volume(image):
     program = (
         "import numpy as np; from stochcal.jones.gains import to_jones as kernel; "
         "kernel(0, np.zeros(16), np.zeros((1, 2, 2, 2), complex)); "
-        "print(len(kernel.stats.cache_hits), len(kernel.stats.cache_misses))"
+        "import sys; print('numba' in sys.modules)"
     )
     script = 'python -c "$0"; export NUMBA_CPU_NAME=generic; python -c "$0"; python -c "$0"'
     options = ("--rm", "--read-only", "--network=none", "--entrypoint=sh")
     printed = shell("docker", "run", *options, image, "-ec", script, program)
-    assert printed.splitlines() == ["1 0", "0 1", "1 0"]
+    assert printed.splitlines() == ["False", "True", "False"]
 
 
 @pytest.fixture(scope="class")
@@ -151,7 +151,7 @@ class TestCompose:
         for name in AGENTS:
             assert len(logged(stack[name], "Opened")[-1]["sets"]) == 1
         for name in SERVICES:
-            assert stack[name].exec_run("find /cache /tmp -name *.nbc").output == b"", name
+            assert stack[name].exec_run("find /cache /tmp -name *.kernel").output == b"", name
 
     def test_an_agent_reaches_its_own_centre_alone(self, stack):
         places = {}

@@ -86,7 +86,8 @@ def test_sums_keep_the_exact_gradient(seed, sheets, pool):
     case = random_case(seed)
     jones = somewhere(case, seed)
     problem, slopes = reduced(case, jones, pool, sheets), np.empty((1, *jones.shape), complex)
-    sums.gradients(problem.sums, problem.terms, jones[None], slopes, np.empty(1), 0, 1)
+    points, costs, queue = jones[None, None], np.empty((1, 1)), np.array([0, 1])
+    sums.gradients(problem.sums, problem.terms, points, slopes[None], costs, queue)
     assert distance(slopes[0], case.cost_and_gradient(jones, 0.5)[1]) < 1e-4
 
 

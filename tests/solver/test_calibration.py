@@ -104,11 +104,12 @@ def test_the_units_of_data_and_weights_do_not_matter(trial, scale):
 
 @pytest.mark.parametrize("scheme", ["adaptive", "paper"])
 def test_threads_do_not_change_the_result(trial, scheme):
-    one, results = trial(preset="tiny", slots=10), []
+    one, results = trial(preset="tiny", slots=20), []
     for threads in (1, 3):
-        one.run(threads=threads, centres=2, scheme=scheme)
-        results.append(one.solutions.jones)
-    np.testing.assert_allclose(*results, atol=1e-5)
+        one.run(threads=threads, centres=2, scheme=scheme, batch_slots=3)
+        results.append((one.solutions.jones, one.column("RESIDUAL_DATA")))
+    for alone, together in zip(*results, strict=True):
+        np.testing.assert_array_equal(alone, together)
 
 
 def test_small_mini_batches_reach_the_whole_intervals_solution(trial):

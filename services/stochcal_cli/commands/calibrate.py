@@ -40,6 +40,6 @@ def calibrate(
             lines = calibration_lines(summary, settings.output)
         else:
             opener = open_to_look if dry_run else open_ms
-            with embedded_job(ms, settings, sky, on_progress, opener) as job:
+            with embedded_job(ms, settings, sky, on_progress, opener, rehearsal=dry_run) as job:
                 lines = job.rehearse() if dry_run else calibration_lines(job.run(), settings.output)
     print(printable("\n".join(lines)))

@@ -99,11 +99,14 @@ def _remove(lock: Path) -> None:
 def _digest_of(folder: Path) -> str:
     """Of the sources that the kernels in a folder may draw on."""
     digest = hashlib.sha256((_PACKAGE / "arrays.py").read_bytes())
-    for source in sorted((_PACKAGE / "compiled").rglob("*.py")):
-        digest.update(source.read_bytes())
-    for source in (*sorted((_PACKAGE / "optimize").glob("*.py")), *sorted(folder.glob("*.py"))):
-        if b"stochcal.compiled" in (text := source.read_bytes()):
-            digest.update(text)
+    for home in (
+        _PACKAGE / "compiled",
+        _PACKAGE / "compiled" / "emit",
+        _PACKAGE / "optimize",
+        folder,
+    ):
+        for source in sorted(home.glob("*.py")):
+            digest.update(source.read_bytes())
     return digest.hexdigest()
 
 

@@ -120,7 +120,7 @@ def _invert_row(matrix: C128, rho: float, block: F64) -> None:
     """Invert a damped Hermitian 2 × 2 matrix, as the real 4 × 4 one that acts the same."""
     extra = rho + _DAMPING * (matrix[0, 0].real + matrix[1, 1].real)
     a, d, b = matrix[0, 0].real + extra, matrix[1, 1].real + extra, matrix[0, 1]
-    determinant = a * d - (b.real**2 + b.imag**2)
+    determinant = a * d - (b.real * b.real + b.imag * b.imag)
     scale = 1 / determinant if determinant > 0 else 0.0
     inverse = (complex(d), -b, -b.conjugate(), complex(a))
     for i in range(2):

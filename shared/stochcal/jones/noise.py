@@ -63,10 +63,11 @@ def _draw(
                     w, at = batch.weights[s, v, c, a, lane], sample.counts[band, a]
                     for half in range(2 if w > 0 else 0):
                         value = batch.data[s, v, c, a, half, lane]
-                        square = w * (value - model[0, a, half, lane]) ** 2
+                        error = value - model[0, a, half, lane]
+                        square = w * (error * error)
                         sample.squares[band, a, at + half] = square
                         sample.counts[band, a] += 1
-                        misfit, power = misfit + square, power + w * value**2
+                        misfit, power = misfit + square, power + w * (value * value)
                         fullest = max(fullest, at + 2)
                 if misfit > 0 and power > 0:
                     logarithm = np.log(misfit)

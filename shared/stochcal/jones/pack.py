@@ -100,7 +100,8 @@ def pack_data(
         _find(lanes, v, products, len(channels), route)
         _find(lanes, v, products, weights.shape[1], weight_route)
         for lane in range(LANES):
-            distances[0, lane] = np.sqrt(lanes.uvw[v, 0, lane] ** 2 + lanes.uvw[v, 1, lane] ** 2)
+            x, y = lanes.uvw[v, 0, lane], lanes.uvw[v, 1, lane]
+            distances[0, lane] = np.sqrt(x * x + y * y)
         distance = load(distances, (0,))
         exist = unflagged = finite = weighted = filled = used = splat(0.0)
         for c in range(len(channels)):
@@ -226,7 +227,9 @@ def weighted_power(values: C64, weights: F32, flags: Bool, rows: Bool) -> float:
         for c in range(values.shape[1] if rows[row] else 0):
             for a in range(values.shape[2]):
                 value = np.complex128(values[row, c, a])
-                term = weights[row, c * step, a] * (value.real**2 + value.imag**2)
+                term = weights[row, c * step, a] * (
+                    value.real * value.real + value.imag * value.imag
+                )
                 if 0 < term < np.inf and not flags[row, c, a]:
                     power += term
     return power

@@ -19,6 +19,7 @@ from stochcal.jones.problem import Problem
 from stochcal.pool import Pool
 
 _LEAST_BUDGET = 10**9  # bytes; a compiler takes about a third of this
+_NO_GAINS = np.zeros((1, 1, 3, 2, 2), complex)
 
 
 def compile_ahead(threads: int, budget_bytes: int) -> None:
@@ -26,8 +27,10 @@ def compile_ahead(threads: int, budget_bytes: int) -> None:
 
     Nothing depends on it: a kernel that it fails to deliver is compiled when it is needed.
     """
-    if threads > 1 and budget_bytes >= _LEAST_BUDGET and not is_stored(solve.solve_bands):
+    room = threads > 1 and budget_bytes >= _LEAST_BUDGET
+    if room and sys.executable and not is_stored(solve.solve_bands):
         _start()
+        weigh_nothing()
 
 
 @cache
@@ -40,18 +43,23 @@ def _start() -> None:
         atexit.register(process.kill)
 
 
-def _solve_nothing() -> None:
-    """Call the kernels as a solve does, the slowest to compile first."""
-    terms, jones = (
-        term_table(np.zeros(1, int), np.full(1, IDENTITY)),
-        np.zeros((1, 1, 3, 2, 2), complex),
-    )
-    with Pool(1) as pool:
-        problem = Problem(1, Layout(3), terms, gains.FULL, pool)
-        problem.solve(jones, jones, np.zeros((1, 1)), 1, 1, 0.0)
-        problem.cost(jones)
+def _nothing() -> Problem:
+    """A problem without data, which calls the kernels just as any other does."""
+    terms = term_table(np.zeros(1, int), np.full(1, IDENTITY))
+    return Problem(1, Layout(_NO_GAINS.shape[2]), terms, gains.FULL, Pool(1))
+
+
+def solve_nothing() -> None:
+    """The second process's part."""
+    _nothing().solve(_NO_GAINS, _NO_GAINS, np.zeros((1, 1)), 1, 1, 0.0)
+    _nothing().cost(_NO_GAINS)
+
+
+def weigh_nothing() -> None:
+    """What the first would otherwise compile last, after waiting for the second."""
+    _nothing().scatter(_NO_GAINS, np.ones((1, 1)), np.ones(1))
 
 
 if __name__ == "__main__":
     gc.set_threshold(100_000)
-    _solve_nothing()
+    solve_nothing()

@@ -12,7 +12,7 @@ from stochcal.pool import Pool
 from stochcal.resources import memory_budget, thread_count
 from stochcal.roles.given import check_paths, selected_columns, sky_of
 from stochcal.roles.stock import Stock, stocked
-from stochcal.roles.store import Opener, Store, open_ms, open_to_look
+from stochcal.roles.store import Opener, Store, open_ms
 from stochcal.sky.model import Sky
 
 if TYPE_CHECKING:
@@ -43,14 +43,19 @@ def embedded_job(
     sky: Sky | None,
     on_progress: Callable[["Progress"], None] = lambda _: None,
     opener: Opener = open_ms,
+    *,
+    rehearsal: bool = False,
 ) -> Iterator["Job"]:
-    """A job whose centres have one agent each, all sharing the threads and the budget."""
+    """A job whose centres have one agent each, all sharing the threads and the budget.
+
+    For a `rehearsal`, no memory is got ready.
+    """
     names, solutions = check_paths(paths, settings.centres), solutions_path(paths, settings)
     settings, budget = selected_columns(settings), memory_budget(settings)
     with ExitStack() as stack:
         sets = {name: stack.enter_context(opener(name, settings)) for name in names}
         pool, stock = stack.enter_context(Pool(thread_count(settings))), Stock()
-        if opener is not open_to_look:
+        if not rehearsal:
             directions = len(sky.directions if sky else ()) + len(settings.model_column)
             stock = stack.enter_context(
                 stocked([*sets.values()], directions, settings, budget, pool)

@@ -138,7 +138,7 @@ class Feed:
                 self._data_shelves, self._looks_ahead = self._shelves, False
 
     def in_memory(self) -> dict[int, list[tuple[Piece, F32]]]:
-        """By slot, the pieces whose model is still held: one range of channels of all its sheets."""
+        """By slot, the pieces whose model is still held: one channel range of all its sheets."""
         found = defaultdict(list)
         for shelf, (key, batch, pieces) in self._held.items():
             if shelf.holder == key:

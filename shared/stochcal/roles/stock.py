@@ -16,6 +16,7 @@ from stochcal.roles.store import Store
 
 _PAGE, _PIECE = 1 << 10, 1 << 23  # floats
 _LINE = 16  # floats
+_MOST_SHARE = 0.25  # of the budget; gaps in the data can leave part of a stock unused
 
 
 class Stock:
@@ -69,7 +70,8 @@ def stocked(
         for index, window in enumerate(ms.windows)
     ]
     floats = 12 * max(samples) + 2 * directions * sum(samples)  # data and weights; models
-    floats *= pool.threads > 1 and 4 * floats < budget / 2
+    if pool.threads == 1 or 4 * floats > _MOST_SHARE * budget:
+        floats = 0
     stock = Stock(floats)
     backlog = pool.meanwhile(lambda _: stock.prepare_piece(), range(-(-floats // _PIECE)))
     try:

@@ -44,7 +44,8 @@ class _Draft(codegen.JITCodeLibrary):  # type: ignore[misc]
         for value in (*module.functions, *module.global_variables):
             if not value.is_declaration and value.name != symbol:
                 value.linkage = binding.Linkage.internal
-        super()._optimize_final_module()
+        passes, builder = self._codegen._module_pass_manager()
+        passes.run(module, builder)
         module.verify()
         if foreign := foreign_symbols(module):
             raise TypeError(f"{symbol} needs {', '.join(foreign)}, which kernels cannot call")

@@ -1,0 +1,106 @@
+"""The pool of threads, and the memory that it gets ready."""
+
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+from stochcal.pool import Pool
+from stochcal.roles import stock
+
+
+class Crowd:
+    """A task that notes how many of its kind run at once."""
+
+    def __init__(self, fails_at=None, error=ValueError):
+        self.lock, self.now, self.most, self.done = threading.Lock(), 0, 0, []
+        self.fails_at, self.error = fails_at, error
+
+    def __call__(self, item):
+        with self.lock:
+            self.now += 1
+            self.most = max(self.most, self.now)
+        time.sleep(0.002)
+        with self.lock:
+            self.now -= 1
+            self.done.append(item)
+        if item == self.fails_at:
+            raise self.error(item)
+        return 2 * item
+
+
+@pytest.mark.parametrize("threads", [1, 2, 3])
+def test_many_callers_never_exceed_the_threads(threads):
+    task = Crowd()
+    with Pool(threads) as pool, ThreadPoolExecutor(5) as callers:
+        backlog = pool.meanwhile(task, range(20))
+        results = list(callers.map(lambda _: pool.map(task, range(20)), range(5)))
+        assert [*results, backlog.finish()] == [list(range(0, 40, 2))] * 6
+    assert task.most <= threads and len(task.done) == 120
+
+
+def test_all_the_threads_work_at_once():
+    meeting = threading.Barrier(3, timeout=60)
+    with Pool(3) as pool:
+        assert sorted(pool.map(lambda _: meeting.wait(), range(3))) == [0, 1, 2]
+
+
+@pytest.mark.parametrize("error", [ValueError, KeyboardInterrupt])
+def test_a_failure_stops_the_rest_and_leaves_nothing_running(error):
+    task = Crowd(4, error)
+    with Pool(3) as pool:
+        with pytest.raises(error, match="4"):
+            pool.map(task, range(10_000))
+        assert task.now == 0 and len(task.done) < 10_000
+        assert pool.map(task, [1]) == [2]
+
+
+def test_a_backlog_runs_unasked_and_keeps_its_error():
+    reached = threading.Event()
+
+    def fail(item):
+        reached.set()
+        raise ValueError(item)
+
+    with Pool(2) as pool:
+        backlog = pool.meanwhile(fail, range(3))
+        assert reached.wait(60)
+        with pytest.raises(ValueError, match="0"):
+            backlog.finish()
+
+
+def test_one_thread_leaves_a_backlog_alone():
+    task = Crowd()
+    with Pool(1) as pool:
+        backlog = pool.meanwhile(task, range(5))
+        pool.map(task, [7, 8])
+        backlog.drop()
+    assert task.done == [7, 8]
+
+
+def test_a_dropped_backlog_does_nothing_more():
+    task = Crowd()
+    with Pool(3) as pool:
+        backlog = pool.meanwhile(task, range(10_000))
+        time.sleep(0.01)
+        backlog.drop()
+        done = len(task.done)
+        assert task.now == 0
+    assert len(task.done) == done < 10_000
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_stock_never_writes_to_what_it_has_handed_out(seed, monkeypatch):
+    monkeypatch.setattr(stock, "_PIECE", 1 << 16)
+    monkeypatch.setattr(stock, "_PAGE", 1)
+    rng, supply, parts = np.random.default_rng(seed), stock.Stock(1 << 22), []
+    with Pool(3) as pool:
+        backlog = pool.meanwhile(lambda _: supply.prepare_piece(), range(64))
+        for size in rng.integers(1, 1 << 18, 40):  # more than there is
+            parts.append(supply.take(int(size)))
+            assert len(parts[-1]) == size and parts[-1].ctypes.data % 64 == 0
+            parts[-1] += len(parts)
+        backlog.finish()
+    assert all((part == number).all() for number, part in enumerate(parts, 1))
