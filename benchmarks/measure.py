@@ -8,6 +8,7 @@ import tempfile
 import threading
 import time
 from collections.abc import Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -99,6 +100,14 @@ def stochcal(
         return timed([*STOCHCAL, verb, *paths, "--sky", sky, "--output-column", COLUMN, *options])
 
     return middle(once() for _ in range(repeats))
+
+
+def at_once(jobs: Sequence[tuple[Sequence[Path], Path]], *options: object) -> float:
+    """The seconds that `stochcal calibrate` takes on each job's MSs and sky, all at once."""
+    reset([path for paths, _ in jobs for path in paths])
+    commands = [[*STOCHCAL, "calibrate", *paths, "--sky", sky, *options] for paths, sky in jobs]
+    with ThreadPoolExecutor(len(jobs)) as pool:
+        return max(usage.seconds for usage in pool.map(timed, commands))
 
 
 def dp3(paths: Sequence[Path], *keys: str) -> Usage:

@@ -23,11 +23,13 @@ import kernel
 import numpy as np
 import transport
 from casacore import tables
-from measure import COLUMN, STOCHCAL, ddecal, dp3, middle, observe, stochcal, timed
+from measure import COLUMN, STOCHCAL, at_once, ddecal, dp3, middle, observe, stochcal, timed
 
 from stochcal.simulate import score
 
 Result = dict[str, Any]
+
+_TURNS = 9  # of the threads' comparison, whose ratios are taken within each turn
 
 # The slots in an interval, our options, and DP3's solvers; the first is the one to beat.
 WORKLOADS = {
@@ -66,9 +68,21 @@ def growth(folder: Path) -> Result:
 
 
 def threads(folder: Path) -> Result:
-    observation = observe(folder, preset="many")
-    runs = {n: _calibrate(observation, "--interval-slots", 30, "--threads", n) for n in (1, 2)}
-    return {"one": runs[1], "two": runs[2], "ratio": runs[1]["seconds"] / runs[2]["seconds"]}
+    """One thread against two, in turn, and what two cores give when the runs share nothing."""
+    one, twin = (observe(folder / name, preset="many") for name in ("one", "twin"))
+
+    def run(count: int, observations: list[Any]) -> float:
+        options = ("--interval-slots", 30, "--threads", count)
+        return at_once([(own.ms, own.sky) for own in observations], *options)
+
+    turns = np.array([(run(1, [one]), run(2, [one]), run(1, [one, twin])) for _ in range(_TURNS)])
+    alone, shared, both = turns.T
+    return {
+        "one (s)": np.median(alone),
+        "two (s)": np.median(shared),
+        "ratio: least, median, most": np.quantile(alone / shared, [0, 0.5, 1]).tolist(),
+        "two separate runs, likewise": np.quantile(2 * alone / both, [0, 0.5, 1]).tolist(),
+    }
 
 
 def predict(folder: Path) -> Result:

@@ -7,6 +7,7 @@ import atexit
 import gc
 import subprocess
 import sys
+import threading
 from contextlib import suppress
 from functools import cache
 
@@ -39,7 +40,7 @@ def _start() -> None:
         silent = subprocess.DEVNULL
         command = [sys.executable, "-P", "-m", __name__]
         process = subprocess.Popen(command, stdin=silent, stdout=silent, stderr=silent)
-        atexit.register(process.wait)
+        threading.Thread(target=process.wait, daemon=True).start()  # so that no zombie stays
         atexit.register(process.kill)
 
 
