@@ -1,6 +1,6 @@
 """Gain types, as mappings between real parameters and Jones matrices.
 
-The cost kernels know only Jones matrices, (direction, station, 2, 2). Parameters are values, with
+The cost kernels know only Jones matrices, (direction, station, 2, 2). Parameters are flat, with
 `SIZES[kind]` of them for each direction and station.
 """
 

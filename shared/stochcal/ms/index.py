@@ -51,8 +51,8 @@ class RowIndex:
 
     @property
     def unbroken(self) -> bool:
-        """Whether the rows of every group follow each other."""
-        return bool((self._last - self._first < self._count).all())
+        """Whether every group is one sheet of consecutive rows."""
+        return not self._census.repeats and bool((self._last - self._first < self._count).all())
 
     @property
     def row_count(self) -> int:

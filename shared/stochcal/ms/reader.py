@@ -234,8 +234,8 @@ class Reader:
 
     def _find_tiles(self, column: str) -> Tiles | None:
         """None also where sheets come in many runs of rows, which casacore gathers faster."""
-        whole = self._selection.index.unbroken and not self._selection.repeats
-        return find_tiles(self.path, self._table, column) if whole else None
+        unbroken = self._selection.index.unbroken
+        return find_tiles(self.path, self._table, column) if unbroken else None
 
 
 def _buffer(out: NDArray[Any] | None, shape: tuple[int, int, int], dtype: type) -> NDArray[Any]:

@@ -29,7 +29,6 @@ class Selection:
         self.phase_centre = metadata.phase_centre(path, self.field)
         names, positions, renamed = metadata.read_antennas(path, table)
         census = take_census(scan, self.field.id, len(names))
-        self.repeats = census.repeats
 
         found = spectral.read_descriptions(path, table, sorted(census.pairs))
         skipped = spectral.obstacles(found, census)

@@ -20,6 +20,7 @@ from numpy.typing import NDArray
 
 from stochcal.arrays import Int
 from stochcal.ms.cells import Cells, as_slice, rows_per_call
+from stochcal.ms.scan import run_starts
 from stochcal.ms.tables import Table, manager_files, managers, parts_of
 
 _LEAST_TILE_ROWS = 32  # Where each tile is a read of its own, casacore is quicker for smaller ones.
@@ -63,9 +64,8 @@ class Tiles:
 
     def _runs(self, rows: Int) -> Iterator[tuple[int, slice]]:
         """Bounded runs of consecutive rows: the first row of each, and its part of `rows`."""
-        joined = rows[-1] - rows[0] + 1 == len(rows)
-        breaks = [] if joined else (1 + np.flatnonzero(np.diff(rows) != 1)).tolist()
-        for start, stop in pairwise([0, *breaks, len(rows)]):
+        starts = run_starts(rows - np.arange(len(rows))).tolist()
+        for start, stop in pairwise([*starts, len(rows)]):
             while start < stop:
                 first = int(rows[start])
                 most = min(rows_per_call(self.cell), self.tile_rows - first % self.tile_rows)
@@ -146,7 +146,7 @@ def reconcile(tiles: Tiles, table: Table, column: str) -> bool:
     have changed, and read them anew, which is why a column of one tile is left to casacore.
     """
     cells, rows = Cells(table, column), np.array([0, table.nrows() - 1])
-    cells.get(rows[1:], tiles.cell)
+    cells.get(rows[1:], tiles.cell)  # in case the first row's are the ones kept
     theirs = np.concatenate([cells.get(row, tiles.cell) for row in rows[:, None]])
     ours = np.empty_like(theirs)
     tiles.read(rows, range(tiles.cell[0]), ours)
