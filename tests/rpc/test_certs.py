@@ -127,6 +127,17 @@ def test_an_unusable_folder_is_explained(tmp_path):
             Credentials(folder, "agent")
 
 
+def test_grpc_gets_each_certificate_once_and_after_a_pause(tmp_path, monkeypatch):
+    services, pauses = Services(tmp_path), []
+    monkeypatch.setattr("grpc.dynamic_ssl_server_credentials", lambda _, fetch, **__: fetch)
+    monkeypatch.setattr("stochcal.rpc.tls.time.sleep", pauses.append)
+    fetch = services.credentials("agent", "a").for_server()
+    assert (fetch(), pauses) == (None, [])
+    services.authority.issue(Identity("agent", "a"), services.certs("agent", "a"), overwrite=True)
+    assert fetch() is not None
+    assert (fetch(), len(pauses)) == (None, 1)
+
+
 def test_rotation_cannot_change_the_identity(tmp_path):
     services = Services(tmp_path)
     credentials, folder = services.credentials("agent", "a"), services.certs("agent", "a")

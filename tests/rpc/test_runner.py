@@ -1,7 +1,9 @@
 """What the runner gives every service, shown on a real aggregator."""
 
+import socket
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -11,6 +13,7 @@ from grpc_reflection.v1alpha.proto_reflection_descriptor_database import (
 
 from stochcal.errors import UnavailableError
 from stochcal.rpc.aggregator_client import AggregatorLink
+from stochcal.rpc.transport import split_address
 from stochcal_cli.main import main
 from support.centres import Centre
 from support.services import STOCHCAL, Services, eventually, raw_channel
@@ -55,6 +58,21 @@ def test_health_and_reflection(services, server):
         assert "stochcal.v1.AggregatorService" in database.get_services()
         file = database.FindFileContainingSymbol("stochcal.v1.AggregatorService")
         assert [method.name for method in file.service[0].method] == ["Join", "Exchange", "Leave"]
+
+
+def test_many_connections_at_once_also_while_the_certificate_is_renewed(tmp_path):
+    def connect(number):
+        if number == 4000:
+            services.authority.issue(server.identity, server.certs, overwrite=True)
+        with socket.create_connection(split_address(server.address), timeout=60) as link:
+            link.shutdown(socket.SHUT_WR)
+            link.recv(100)
+
+    with Services(tmp_path) as services, ThreadPoolExecutor(8) as pool:
+        server = services.start("aggregator", "--member", "one/a")
+        list(pool.map(connect, range(8000)))
+        assert len(server.logged("Using a new certificate")) == 1
+        assert server.stop() == 0
 
 
 def test_the_probe(services, server, monkeypatch):

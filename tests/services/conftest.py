@@ -42,9 +42,20 @@ def root(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def site(services, root):
-    """Centre north: two agents that share a volume. A test leaves them running."""
+def north(services, root):
     return start_site(services, "north", [root, root], agent=("--memory", "200MB"))
+
+
+@pytest.fixture
+def site(north):
+    """Centre north: two agents that share a volume. A test must leave them running."""
+    yield north
+    deaths = []
+    for service in (*north.agents, north.fusion):
+        if (status := service.process.poll()) is not None:
+            deaths.append(f"{service.log.name}, status {status}: {service.log.read_text()[-4000:]}")
+            service.restart()
+    assert not deaths, "\n".join(deaths)
 
 
 @pytest.fixture

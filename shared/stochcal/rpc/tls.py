@@ -2,6 +2,7 @@
 
 import logging
 import threading
+import time
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
@@ -21,6 +22,8 @@ CERTIFICATE, KEY, AUTHORITY = "tls.crt", "tls.key", "ca.crt"
 
 IDENTITY_KEY = "stochcal-identity"
 """Metadata in which a caller states who it is. Only a plaintext server reads it."""
+
+_HANDOVER_SECONDS = 0.25  # for connections to take up the old certificate, which needs microseconds
 
 
 @dataclass(frozen=True)
@@ -138,16 +141,22 @@ class Credentials:
             return self._material
 
     def for_server(self) -> grpc.ServerCredentials:
-        """Credentials that demand a client's certificate, and are renewed at each connection."""
+        """Credentials that demand a client's certificate, and follow the folder's content."""
+        if (served := self.material()) is None:
+            raise SettingsError("A plaintext server has no certificate.")
 
-        def configuration() -> grpc.ServerCertificateConfiguration:
-            if (material := self.material()) is None:
-                raise SettingsError("A plaintext server has no certificate.")
-            pair = (material.key, material.chain)
-            return grpc.ssl_server_certificate_configuration([pair], material.authorities)
+        # gRPC asks at each connection, one at a time. Given a configuration, it frees the last one
+        # even if an earlier connection is just taking that up, and the process crashes.
+        def replacement() -> grpc.ServerCertificateConfiguration | None:
+            nonlocal served
+            if (latest := self.material()) is None or latest is served:
+                return None
+            served = latest
+            time.sleep(_HANDOVER_SECONDS)
+            return _configuration(latest)
 
         return grpc.dynamic_ssl_server_credentials(
-            configuration(), configuration, require_client_authentication=True
+            _configuration(served), replacement, require_client_authentication=True
         )
 
     def _file_stamp(self) -> list[tuple[int, int, int]]:
@@ -158,3 +167,8 @@ class Credentials:
         except OSError:
             return []
         return [(stat.st_ino, stat.st_ctime_ns, stat.st_size) for stat in stats]
+
+
+def _configuration(material: Material) -> grpc.ServerCertificateConfiguration:
+    pair = (material.key, material.chain)
+    return grpc.ssl_server_certificate_configuration([pair], material.authorities)
