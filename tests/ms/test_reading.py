@@ -11,7 +11,7 @@ from casacore import tables
 
 from stochcal.config import DataSettings
 from stochcal.errors import MeasurementSetError
-from stochcal.ms import cells
+from stochcal.ms import cells, scan
 from stochcal.ms.dataset import MeasurementSet
 from stochcal.ms.describe import describe
 from support.ms_builder import (
@@ -306,3 +306,20 @@ def test_reading_ahead_gives_the_same_values_and_sees_new_flags(tmp_path, limit)
             assert np.array_equal(ms.read(sheet, "DATA", slice(2, 5)), data[sheet.rows, 2:5])
             ms.write_flags(sheet, np.ones_like(ms.read_flags(sheet)))
             assert ms.read_flags(sheet).all()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_columns_gathered_in_blocks_are_casacores_and_its_cache_size_is_not_stored(
+    tmp_path, monkeypatch, seed
+):
+    rng, path = np.random.default_rng(seed), build(tmp_path / "a.ms", grid(slots=40))
+    monkeypatch.setattr(scan, "_BLOCK_ROWS", int(rng.integers(1, 70)))
+    names, rows = ("ANTENNA2", "UVW", "TIME"), np.flatnonzero(rng.random(400) < (1, 0.9, 0.1)[seed])
+    with edit(path) as table:
+        usual = table.getdmprop("TIME")["MaxCacheSize"]
+        found = scan.Scan(path, table).gather(names, rows)
+        np.testing.assert_equal(found, [table.getcol(name)[rows] for name in names])
+        assert table.getdmprop("TIME")["MaxCacheSize"] > usual
+        table.putcell("TIME", 0, 0.0)
+    with look(path) as table:
+        assert table.getdmprop("TIME")["MaxCacheSize"] == usual

@@ -99,7 +99,7 @@ class RowIndex:
     def pairs(self, description: int, slot: int) -> Int:
         """(row,) the antenna pair codes of a group."""
         rows = self.rows(description, slot)
-        one, two = (self._scan.read(name, rows) for name in ("ANTENNA1", "ANTENNA2"))
+        one, two = self._scan.gather(("ANTENNA1", "ANTENNA2"), rows)
         return pair_codes(one, two, self._census.antennas)
 
     def sheet_counts(self, description: int) -> Int:

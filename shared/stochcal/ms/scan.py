@@ -1,6 +1,6 @@
 """Passes over the scalar columns of a main table, a chunk at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -11,10 +11,12 @@ from numpy.typing import NDArray
 from stochcal.arrays import F64, Bool, Int
 from stochcal.errors import MeasurementSetError
 from stochcal.ms.cells import Cells
-from stochcal.ms.tables import Table, reading
+from stochcal.ms.tables import Table, keep_buckets, reading
 
 CHUNK_ROWS = 1 << 16
+_BLOCK_ROWS, _BLOCK_BYTES = 2048, 512 << 10  # A row's small columns take up to about 200 bytes.
 _PROBES = 4  # Baselines of each DATA_DESC_ID whose time stamps are kept.
+_PAIR = ("ANTENNA1", "ANTENNA2")  # Never remembered: only the census needs them.
 _KEPT_RUN = 16  # A chunk is remembered if its runs are at least this long on average.
 
 
@@ -48,6 +50,7 @@ class Scan:
         self.table = table
         with reading(path, "the main table"):
             self.row_count: int = table.nrows()
+            keep_buckets(table, _BLOCK_BYTES)
         self._runs: dict[tuple[str, range], tuple[NDArray[Any], Int]] = {}
 
     def chunks(self) -> Iterator[range]:
@@ -60,15 +63,34 @@ class Scan:
         with reading(self.path, f"column {column}"):
             return Cells(self.table, column).get(rows, cell)
 
+    def gather(self, columns: Sequence[str], rows: Int) -> list[NDArray[Any]]:
+        """`read` of several scalar columns or UVW, which is quicker where they share a file."""
+        found, readers = [], []
+        for column in columns:
+            with reading(self.path, f"column {column}"):
+                readers.append(Cells(self.table, column))
+            found.append(np.empty((len(rows), *[3] * (column == "UVW")), readers[-1].dtype))
+        for start in range(0, len(rows), _BLOCK_ROWS):
+            block = slice(start, start + _BLOCK_ROWS)
+            for column, cells, values in zip(columns, readers, found, strict=True):
+                with reading(self.path, f"column {column}"):
+                    cells.read(rows[block], values.shape[1:], values[block])
+        return found
+
+    def columns(self, columns: Sequence[str], chunk: range) -> list[NDArray[Any]]:
+        """(row,) values of each of some scalar columns in one chunk."""
+        found = {c: np.repeat(*self._runs[c, chunk]) for c in columns if (c, chunk) in self._runs}
+        if missing := [column for column in columns if column not in found]:
+            rows = np.arange(chunk.start, chunk.stop)
+            for column, values in zip(missing, self.gather(missing, rows), strict=True):
+                found[column], starts = values, run_starts(values)
+                if len(starts) * _KEPT_RUN <= len(values) and column not in _PAIR:
+                    self._runs[column, chunk] = values[starts], np.diff(starts, append=len(values))
+        return [found[column] for column in columns]
+
     def column(self, column: str, chunk: range) -> NDArray[Any]:
         """(row,) values of a scalar column in one chunk."""
-        if (column, chunk) in self._runs:
-            return np.repeat(*self._runs[column, chunk])
-        values = self.read(column, np.arange(chunk.start, chunk.stop))
-        starts = run_starts(values)
-        if len(starts) * _KEPT_RUN <= len(values):
-            self._runs[column, chunk] = values[starts], np.diff(starts, append=len(values))
-        return values
+        return self.columns([column], chunk)[0]
 
     def counts(self, column: str) -> dict[int, int]:
         """The number of rows for each value of an integer column, by ascending value."""
@@ -126,13 +148,12 @@ def take_census(scan: Scan, field_id: int, antennas: int) -> Census:
     """Go once through the rows of a field, refusing times and antennas that cannot be."""
     census = Census(antennas)
     for chunk in scan.chunks():
-        chosen = np.flatnonzero(scan.column("FIELD_ID", chunk) == field_id)
+        fields, *rest = scan.columns(("FIELD_ID", "TIME", "DATA_DESC_ID", *_PAIR), chunk)
+        chosen = np.flatnonzero(fields == field_id)
         if not len(chosen):
             continue
         rows = chunk.start + chosen
-        times = scan.column("TIME", chunk)[chosen]
-        descriptions = scan.column("DATA_DESC_ID", chunk)[chosen]
-        one, two = scan.read("ANTENNA1", rows), scan.read("ANTENNA2", rows)
+        times, descriptions, one, two = (values[chosen] for values in rest)
         if (bad := ~np.isfinite(times)).any():
             raise MeasurementSetError(
                 f"{scan.path}: TIME is {times[bad][0]} in row {rows[bad][0]}. Remove such rows."

@@ -24,11 +24,14 @@ class Selection:
             self._durations = [
                 name for name in ("EXPOSURE", "INTERVAL") if name in table.colnames()
             ]
+        names, positions, renamed = metadata.read_antennas(path, table)
+        # Unless a field is named there must be just one, so a single pass can find out everything.
+        first = int(scan.read("FIELD_ID", np.arange(1))[0])
+        census = take_census(scan, first, len(names)) if field is None else None
         fields = metadata.read_fields(path, table, list(scan.counts("FIELD_ID")))
         self.field = metadata.choose_field(path, fields, field)
         self.phase_centre = metadata.phase_centre(path, self.field)
-        names, positions, renamed = metadata.read_antennas(path, table)
-        census = take_census(scan, self.field.id, len(names))
+        census = census or take_census(scan, self.field.id, len(names))
 
         found = spectral.read_descriptions(path, table, sorted(census.pairs))
         skipped = spectral.obstacles(found, census)
@@ -71,9 +74,9 @@ class Selection:
             rows = self.index.rows(own.id, slot)
             if not len(rows):
                 continue
-            one = self._station_of[self.scan.read("ANTENNA1", rows)]
-            two = self._station_of[self.scan.read("ANTENNA2", rows)]
-            uvw = self.scan.read("UVW", rows, (3,)).astype(np.float64, copy=False)
+            one, two, uvw = self.scan.gather(("ANTENNA1", "ANTENNA2", "UVW"), rows)
+            one, two = self._station_of[one], self._station_of[two]
+            uvw = uvw.astype(np.float64, copy=False)
             longest = np.nan_to_num(np.abs(uvw[:, 0]) + np.abs(uvw[:, 1])).argmax()
             whole = Sheet(
                 window=window,

@@ -134,6 +134,19 @@ def managers(table: Table) -> dict[str, dict[str, Any]]:
     return {name: info for info in table.getdminfo().values() for name in info["COLUMNS"]}
 
 
+def keep_buckets(table: Table, size: int) -> None:
+    """Have each standard storage manager cache `size` bytes while the table is open.
+
+    It keeps some rows of all its columns in a bucket, and by default only two buckets in memory,
+    so that every column costs a read of them all.
+    """
+    for info in table.getdminfo().values():
+        if info["TYPE"] == "StandardStMan":
+            buckets = size // max(1, info["SPEC"].get("BUCKETSIZE", size))
+            if buckets > info["SPEC"].get("MaxCacheSize", buckets):
+                table.setdmprop(info["COLUMNS"][0], {"MaxCacheSize": buckets})
+
+
 def manager_files(path: Path, manager: dict[str, Any]) -> list[Path]:
     """The files of one storage manager."""
     stem = f"table.f{manager['SEQNR']}"

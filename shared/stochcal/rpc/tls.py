@@ -156,7 +156,9 @@ class Credentials:
             return _configuration(latest)
 
         return grpc.dynamic_ssl_server_credentials(
-            _configuration(served), replacement, require_client_authentication=True
+            _configuration(served),
+            replacement,  # type: ignore[arg-type]  # The stubs leave out None.
+            require_client_authentication=True,
         )
 
     def _file_stamp(self) -> list[tuple[int, int, int]]:
