@@ -124,6 +124,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def entry() -> int:
     """`main` for a process of its own, where collecting what the imports made only costs time."""
     gc.set_threshold(100_000)
+    # A thread that returns from a kernel would wait 5 ms for one that is running Python.
+    sys.setswitchinterval(0.0005)
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")  # or every package is searched
     try:
         return main()
     finally:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
-from typing import Generic, Self, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 
@@ -27,6 +27,9 @@ class Pool:
         self.threads = threads
         self.seats = threading.Semaphore(threads)
         self._executor = ThreadPoolExecutor(max(1, threads - 1), "stochcal")
+        self._spare: list[Backlog[Any]] = []  # from `meanwhile`
+        self._fillers = 0  # helpers that are enlisted for those
+        self._lock = threading.Lock()
 
     def map(self, task: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         """Run `task` on each item. However this ends, no task is still running afterwards."""
@@ -49,13 +52,28 @@ class Pool:
     def meanwhile(self, task: Callable[[Item], Result], items: Iterable[Item]) -> "Backlog[Result]":
         """Start on `task` for each item, in the gaps that other work leaves."""
         backlog = Backlog(self, [partial(task, item) for item in items])
-
-        def turn() -> None:
-            if backlog.do_one():
-                self.enlist(turn, 1)  # behind whatever has been asked for since
-
-        self.enlist(turn, self.threads - 1)
+        with self._lock:
+            self._spare.append(backlog)
+            helpers, self._fillers = self.threads - 1 - self._fillers, self.threads - 1
+        self.enlist(self._fill_gaps, helpers)
         return backlog
+
+    def fill_gap(self) -> bool:
+        """Run the oldest of the tasks given to `meanwhile`, if one is left."""
+        return any(backlog.do_one() for backlog in self._spare.copy())
+
+    def forget(self, backlog: "Backlog[Any]") -> None:
+        """Let go of a backlog that has ended."""
+        with self._lock, suppress(ValueError):
+            self._spare.remove(backlog)
+
+    def _fill_gaps(self) -> None:
+        self.fill_gap()
+        with self._lock:
+            if not any(backlog.waiting for backlog in self._spare):
+                self._fillers -= 1
+                return
+        self.enlist(self._fill_gaps, 1)  # behind whatever has been asked for since
 
     def enlist(self, work: Callable[[], object], helpers: int) -> None:
         """Have some threads do `work` when they are free, unless the pool is closing."""
@@ -78,7 +96,7 @@ class Backlog(Generic[Result]):
     """Tasks that are started in order. After one has failed, no other is."""
 
     def __init__(self, pool: Pool, tasks: list[Callable[[], Result]]) -> None:
-        self._pool, self._waiting = pool, deque(enumerate(tasks))
+        self._pool, self.waiting = pool, deque(enumerate(tasks))
         self._results: dict[int, Result] = {}
         self._errors: dict[int, BaseException] = {}
         self._running: set[int] = set()  # threads
@@ -86,21 +104,23 @@ class Backlog(Generic[Result]):
 
     def do_one(self) -> bool:
         """Run the next task, if one is left."""
-        if not self._waiting:
+        if not self.waiting:
             return False
         with self._pool.seats:
             try:
                 with self._changed:
-                    if not self._waiting:
+                    if not self.waiting:
                         return False
                     self._running.add(threading.get_ident())
-                    index, task = self._waiting.popleft()
+                    index, task = self.waiting.popleft()
                 try:
                     self._results[index] = task()
                 except BaseException as error:
                     with self._changed:
-                        self._waiting.clear()
+                        self.waiting.clear()
                         self._errors[index] = error
+                    if not isinstance(error, Exception):  # Ctrl-C is for whoever runs the task.
+                        raise
             finally:
                 with self._changed:
                     self._running.discard(threading.get_ident())
@@ -110,8 +130,10 @@ class Backlog(Generic[Result]):
     def finish(self) -> list[Result]:
         """Do the rest on all threads. Returns the results in order, or raises the first error."""
         try:
-            self._pool.enlist(self._drain, min(self._pool.threads, len(self._waiting)) - 1)
+            self._pool.enlist(self._drain, min(self._pool.threads, len(self.waiting)) - 1)
             self._drain()
+            while self._running and self._pool.fill_gap():
+                pass
         finally:
             self.drop()
         if self._errors:
@@ -122,9 +144,10 @@ class Backlog(Generic[Result]):
     def drop(self) -> None:
         """Give up the tasks that have not started, and wait for those that have."""
         with self._changed:
-            self._waiting.clear()
+            self.waiting.clear()
             self._running.discard(threading.get_ident())
             self._changed.wait_for(lambda: not self._running)
+        self._pool.forget(self)
 
     def _drain(self) -> None:
         while self.do_one():

@@ -1,7 +1,9 @@
 """The pool of threads, and the memory that it gets ready."""
 
+import signal
 import threading
 import time
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -69,6 +71,52 @@ def test_a_backlog_runs_unasked_and_keeps_its_error():
         assert reached.wait(60)
         with pytest.raises(ValueError, match="0"):
             backlog.finish()
+
+
+def wait_for_a_helper(pool, filler):
+    """Have this thread wait for a task on the pool's other one, with `filler` to do meanwhile."""
+    meeting, filled, backlogs = threading.Barrier(2, timeout=60), threading.Event(), []
+
+    def fill(_):
+        filled.set()
+        return filler()
+
+    def task(_):
+        meeting.wait()
+        if threading.current_thread() is threading.main_thread():
+            backlogs.append(pool.meanwhile(fill, [0]))
+        else:
+            assert filled.wait(60)
+
+    pool.map(task, range(2))
+    return backlogs[0]
+
+
+def test_a_waiting_caller_fills_the_gap():
+    with Pool(2) as pool:
+        backlog = wait_for_a_helper(pool, threading.get_ident)
+        assert backlog.finish() == [threading.get_ident()]
+
+
+def test_a_caller_that_fills_a_gap_gets_ctrl_c_but_not_the_tasks_error():
+    with Pool(2) as pool:
+        backlog = wait_for_a_helper(pool, lambda: 1 / 0)
+        with pytest.raises(ZeroDivisionError):
+            backlog.finish()
+        with pytest.raises(KeyboardInterrupt):
+            wait_for_a_helper(pool, lambda: signal.raise_signal(signal.SIGINT))
+
+
+def test_helpers_return_for_each_new_backlog_and_the_pool_keeps_none():
+    with Pool(3) as pool:
+        for _ in range(200):
+            reached = threading.Event()
+            backlog = pool.meanwhile(threading.Event.set, [reached])
+            assert reached.wait(60)
+            backlog.drop()
+    left = weakref.ref(backlog)
+    del backlog
+    assert left() is None
 
 
 def test_one_thread_leaves_a_backlog_alone():

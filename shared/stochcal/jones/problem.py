@@ -1,7 +1,9 @@
 """The bands of one window as a least-squares problem, worked on by a pool of threads."""
 
+from collections.abc import Callable
+from copy import copy
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -10,6 +12,10 @@ from stochcal.jones import gains, noise, solve, student, sums
 from stochcal.jones.layout import Batch, Layout
 from stochcal.optimize import lbfgs
 from stochcal.pool import Pool
+
+Result = TypeVar("Result")
+
+_LEAST_PART = 2000  # Jones matrices; for fewer, NumPy's calls cost more than their arithmetic
 
 
 class Solved(NamedTuple):
@@ -46,6 +52,24 @@ class Problem:
             part for array in self.sums for part in np.array_split(array[:bands], self.pool.threads)
         ]
         self.pool.map(lambda part: part.fill(0), parts)
+
+    def in_parts(self, task: Callable[["Problem", slice], Result]) -> list[Result]:
+        """Run `task(problem, bands)` for each of some ranges of bands, each wholly on one thread.
+
+        This shares out the NumPy work between the kernels too.
+        """
+        bands = len(self.sums.seen)
+        worthwhile = bands * self.directions * self.layout.stations // _LEAST_PART
+        count = min(self.pool.threads, bands, worthwhile)
+        if count < min(self.pool.threads, bands):
+            return [task(self, slice(0, bands))]
+
+        def run(index: int) -> Result:
+            part, own = copy(self), slice(index * bands // count, (index + 1) * bands // count)
+            part.sums, part.pool = sums.Sums(*(array[own] for array in self.sums)), Pool(1)
+            return task(part, own)
+
+        return self.pool.map(run, range(count))
 
     def measure(self, batch: Batch, edges: Int, jones: C128) -> noise.Noise:
         """The noise in a mini-batch; `edges` (band + 1,) are the bands' channels in it."""

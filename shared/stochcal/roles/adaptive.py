@@ -7,6 +7,7 @@ from stochcal.consensus import evidence
 from stochcal.consensus.basis import evaluate
 from stochcal.consensus.federate import Estimate, fit
 from stochcal.jones import gains, gauge
+from stochcal.jones.problem import Problem
 from stochcal.roles.protocol import Misfit, Step, Verdict
 from stochcal.roles.schemes import Scheme
 from stochcal.roles.shelves import Depot
@@ -29,6 +30,10 @@ class AdaptiveScheme(Scheme):
         estimate = fit(self.basis, self.freq_hz, own, self._weight)
         own = gauge.align(own, evaluate(self.matrix, estimate.z), self.ambiguity)
         return fit(self.basis, self.freq_hz, own, self._weight)
+
+    def anticipate(self, start: float, end: float, depot: Depot) -> None:
+        """Consensus needs only the sums, so other data can take the place of the interval's."""
+        self.surveyor.feed.anticipate(start, end, depot)
 
     def assess(self, z: C128) -> Misfit:
         """How far the bands' own solutions are from `z`, in the directions where it is not zero."""
@@ -162,13 +167,19 @@ class AdaptiveScheme(Scheme):
 
     def _compare(self, jones: C128, model: C128) -> tuple[C128, C128, F64]:
         """`model` scaled to `jones`, the departure of `jones` from it, and its patterns' power."""
-        fed = self._fed[..., None, None]
-        jones = gauge.align(jones * fed, model * self._curvature[..., None, None], self.ambiguity)
-        if self.kind < gains.DIAGONAL_PHASE:
-            # A subband's filter shapes all gains alike, which no polynomial across them follows.
-            model = model * self.surveyor.problem.common_gain(model)
-        departure = (jones - model) * fed
-        pull = self.surveyor.problem.hessian_times(jones, departure)
+
+        def compare(problem: Problem, bands: slice) -> tuple[C128, C128, C128]:
+            fed, curvature = (a[bands, ..., None, None] for a in (self._fed, self._curvature))
+            smooth = model[bands]
+            own = gauge.align(jones[bands] * fed, smooth * curvature, self.ambiguity)
+            if self.kind < gains.DIAGONAL_PHASE:
+                # A subband's filter shapes all gains alike, which no polynomial follows.
+                smooth = smooth * problem.common_gain(smooth)
+            departure = (own - smooth) * fed
+            return smooth, departure, problem.hessian_times(own, departure)
+
+        parts = self.surveyor.problem.in_parts(compare)
+        model, departure, pull = map(np.concatenate, zip(*parts, strict=True))
         return model, departure, self._patterns.power(departure, pull)
 
     def _penalty(self, rho: F64) -> F64:

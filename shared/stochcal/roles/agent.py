@@ -100,7 +100,9 @@ class LocalAgent:
             self.close(job, ())
             sets = {path: stack.enter_context(self._opener(path, settings)) for path in paths}
             datasets = tuple(inputs.describe(ms, path, settings) for path, ms in sets.items())
-            self._jobs[job] = _Job(settings, sky, sets, stack.pop_all(), self._depot or Depot())
+            depot = self._depot or Depot()
+            stack.callback(depot.stop_filling)
+            self._jobs[job] = _Job(settings, sky, sets, stack.pop_all(), depot)
             return datasets
 
     def prepare(self, job: str, plan: Plan, basis: Basis, owner: str, replace: bool) -> Readiness:
@@ -135,6 +137,7 @@ class LocalAgent:
             compile_ahead(threads, self._budget)
             reasons = [inputs.why_unsolvable(model, settings) for model in models]
             empty = [f"In {at}, {why}." for at, why in zip(places, reasons, strict=True) if why]
+            self._anticipate(state, 0)
             return Readiness(footprint, tuple(empty))
 
     def claim(self, job: str) -> bool:
@@ -156,6 +159,7 @@ class LocalAgent:
                 one.start(seed, state.depot) for one, seed in windows if one.surveyor.feed.batches
             ]
             state.interval = interval
+            self._anticipate(state, interval + 1)
             batches = max(scheme.surveyor.feed.batches for scheme in state.schemes)
             return Survey(tuple(fit for fit in fits if fit is not None), batches)
 
@@ -232,6 +236,12 @@ class LocalAgent:
                 for ms in state.sets.values():
                     if history and not state.settings.solutions_only:
                         Output.of(state.settings).finish(ms, history)
+
+    def _anticipate(self, state: _Job, interval: int) -> None:
+        """Have idle threads read an interval's first window. With other agents, none are idle."""
+        if self._shares == 1 and state.plan and interval < len(state.plan.intervals):
+            start, end = state.plan.intervals[interval]
+            state.schemes[0].anticipate(start, end, state.depot)
 
     @contextmanager
     def _job(self, job: str, interval: int | None = None) -> Iterator[_Job]:

@@ -3,59 +3,23 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from functools import partial
 from typing import TypeAlias
 
 import numpy as np
 
-from stochcal.arrays import F32, F64, LANES, Int
+from stochcal.arrays import F32, LANES, Int
 from stochcal.config import Settings
 from stochcal.jones import pack
 from stochcal.jones.layout import Batch
 from stochcal.ms.dataset import MeasurementSet, Sheet
 from stochcal.pool import Backlog, Pool
+from stochcal.roles.intake import FATES, Extent, Intake
 from stochcal.roles.model import Piece, WindowModel
 from stochcal.roles.plan import Bands, chunks_at
 from stochcal.roles.protocol import Footprint
 from stochcal.roles.shelves import Depot, Shelf, Shelves
-from stochcal.units import LIGHT_SPEED, parse_distance
-
-FATES = ("used", "flagged", "not_finite", "no_weight", "zero", "cut")
-"""Names for what `pack_data` counts."""
 
 _Loaded: TypeAlias = tuple[Piece, Int]
-
-
-def uv_reach(settings: Settings, freq_hz: F64) -> F64:
-    """The uv distances that enter the solve: (channel, 2) least and most, m."""
-    reach = np.tile([0.0, np.inf], (len(freq_hz), 1))
-    for end, (option, text) in enumerate(
-        (("--uv-min", settings.uv_min), ("--uv-max", settings.uv_max))
-    ):
-        if text is not None:
-            limit = parse_distance(option, text)
-            reach[:, end] = limit.value * (LIGHT_SPEED / freq_hz if limit.in_wavelengths else 1)
-    return reach
-
-
-def read_packed(
-    model: WindowModel, piece: Piece, settings: Settings, data: F32, weights: F32
-) -> Int:
-    """Read a piece into one sheet of a batch; returns the count of each of the `FATES`."""
-    ms, sheet, tally = model.ms, piece.sheet, np.zeros(len(FATES), np.int64)
-    if len(piece.places) < data.shape[1] or len(model.products) < 4:
-        data[...], weights[...] = 0, 0
-    if len(piece.places):
-        pack.pack_data(
-            ms.read(sheet, settings.data_column, piece.stored),
-            ms.read_weights(sheet, piece.stored),
-            ms.read_flags(sheet, piece.stored),
-            *(model.products, piece.places, piece.lanes, model.layout.stations),
-            *(uv_reach(settings, sheet.freq_hz[piece.stored]), data, weights, tally),
-        )
-        lost = len(sheet.rows) - np.count_nonzero(piece.lanes.row >= 0)
-        tally[pack.NOT_FINITE] += lost * len(piece.places) * len(model.products)
-    return tally
 
 
 class Feed:
@@ -88,6 +52,8 @@ class Feed:
         self.tally: Counter[str] = Counter()
         self._counted: set[tuple[int, int]] = set()
         self._held: dict[Shelf, tuple[object, Batch, list[Piece]]] = {}
+        scattered = isinstance(model.ms, MeasurementSet) and model.ms.read_ahead_bytes
+        self._may_look_ahead = footprint.cached and not scattered and pool.threads > 1
         self._looks_ahead = False
         self._coming: dict[int, tuple[Batch, Backlog[_Loaded]]] = {}  # by mini-batch
 
@@ -96,9 +62,7 @@ class Feed:
         if (start, end) == self._span:
             return
         self._span, self._token = (start, end), object()
-        first, last = np.searchsorted(self._all_times, self._span)
-        self.slots = self._all_slots[first:last]
-        self.batches = -(-len(self.slots) // self._footprint.batch_slots)
+        self.slots, self.batches = self._split(start, end)
         self.tally, self._counted, self._held = Counter(), set(), {}
 
     def chunks(self, sheet: Sheet) -> Int:
@@ -114,28 +78,39 @@ class Feed:
             key = (self._token, batch, first)
             if for_data.holder != key or for_model.holder != key:
                 self._held.pop(for_model, None)
+                for index in range(batch, self.batches if self._looks_ahead else 0):
+                    self._load_meanwhile(index)
                 self._held[for_model] = (key, *self._load(batch, first, last))
                 for_data.holder = for_model.holder = key
-                if self._looks_ahead and batch + 1 < self.batches:
-                    self._load_meanwhile(batch + 1)
             yield self._held[for_model][1], np.clip(self.bands.channels, first, last) - first
 
     @contextmanager
     def borrowing(self, depot: Depot) -> Iterator[None]:
         """Keep data on the depot's shelves, for a block that goes through them in order.
 
-        If all the mini-batches fit, each is loaded while the one before is being solved.
+        If all the mini-batches fit, the later ones are loaded while the earlier are being solved.
         """
-        ms = self.model.ms
-        scattered = isinstance(ms, MeasurementSet) and ms.read_ahead_bytes
         with depot.lend() as self._data_shelves:
-            self._looks_ahead = self._footprint.cached and not scattered
+            self._looks_ahead = self._may_look_ahead
             try:
                 yield
             finally:
                 while self._coming:
                     self._coming.popitem()[1][1].drop()
                 self._data_shelves, self._looks_ahead = self._shelves, False
+
+    def anticipate(self, start: float, end: float, depot: Depot) -> None:
+        """Until the depot next lends its shelves, read onto them the data between two times."""
+        if not self._may_look_ahead:
+            return
+        (slots, batches), tasks = self._split(start, end), []
+        with depot.lend() as shelves:
+            for index in range(batches):
+                extent = Extent(self.model, slots[index::batches].tolist(), *self.ranges[0])
+                shelf = shelves["data", index]
+                shelf.holder = intake = Intake(extent, self._settings, shelf)
+                tasks += [(intake, at) for at in range(len(intake.data))]
+            depot.filling = self._pool.meanwhile(lambda task: Intake.read(*task), tasks)
 
     def in_memory(self) -> dict[int, list[tuple[Piece, F32]]]:
         """By slot, the pieces whose model is still held: one channel range of all its sheets."""
@@ -145,6 +120,11 @@ class Feed:
                 for piece, model in zip(pieces, batch.model, strict=True):
                     found[piece.sheet.slot].append((piece, model))
         return dict(found)
+
+    def _split(self, start: float, end: float) -> tuple[Int, int]:
+        """The slots between two times, and the number of mini-batches that they make."""
+        first, last = np.searchsorted(self._all_times, (start, end)).tolist()
+        return self._all_slots[first:last], -(-(last - first) // self._footprint.batch_slots)
 
     def _shelves_of(self, batch: int) -> tuple[Shelf, Shelf]:
         place = batch if self._footprint.cached else 0
@@ -176,26 +156,23 @@ class Feed:
 
     def _set_out(self, index: int, first: int, last: int) -> tuple[Batch, Callable[[int], _Loaded]]:
         """Room for a range of a mini-batch, and the task that fills one sheet of it."""
-        model, slots = self.model, self.slots[index :: self.batches].tolist()
-        sheets_in = partial(model.ms.sheets, model.window)
-        # Where a slot is one sheet, their number is known, and each task can look up its own.
-        several = model.spectrum.sheets_per_slot > 1
-        sheets = [sheet for slot in slots for sheet in sheets_in(slot)] if several else []
+        extent = Extent(self.model, self.slots[index :: self.batches].tolist(), first, last)
         for_data, for_model = self._shelves_of(index)
-        start = (len(sheets or slots), model.layout.vectors, last - first)
-        data, weights = for_data.take((*start, 4, 2, LANES), (*start, 4, LANES))
-        batch = Batch(data, weights, *for_model.take((*start, len(model.terms), 2, LANES)))
+        if isinstance(begun := for_data.holder, Intake) and begun.extent == extent:
+            intake, for_data.holder = begun, None
+        else:
+            intake = Intake(extent, self._settings, for_data)
+        shape = (*intake.data.shape[:3], len(self.model.terms), 2, LANES)
+        batch = Batch(intake.data, intake.weights, *for_model.take(shape))
 
         def load(at: int) -> _Loaded:
-            (sheet,) = [sheets[at]] if several else sheets_in(slots[at])
-            piece = model.cut(sheet, first, last)
-            return piece, self._fill(piece, *(array[at] for array in batch))
+            piece, tally = intake.read(at)
+            return piece, self._predict(piece, tally, batch.weights[at], batch.model[at])
 
         return batch, load
 
-    def _fill(self, piece: Piece, data: F32, weights: F32, coherency: F32) -> Int:
-        """Read and predict one sheet of a batch; returns the count of each of the `FATES`."""
-        tally = read_packed(self.model, piece, self._settings, data, weights)
+    def _predict(self, piece: Piece, tally: Int, weights: F32, coherency: F32) -> Int:
+        """Fill one sheet's model. Returns the `tally`, less the data whose model is not finite."""
         if not len(piece.places):
             coherency[...] = 0
             return tally

@@ -7,7 +7,7 @@ import numpy as np
 from stochcal.arrays import LANES
 from stochcal.config import Settings
 from stochcal.ms.dataset import MeasurementSet
-from stochcal.roles.feed import FATES, read_packed
+from stochcal.roles.intake import FATES, read_packed
 from stochcal.roles.model import WindowModel
 from stochcal.roles.protocol import Dataset, Spectrum
 from stochcal.roles.store import Store

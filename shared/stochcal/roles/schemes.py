@@ -35,6 +35,9 @@ class Scheme(ABC):
         self.jones = self.surveyor.jones
         return None
 
+    def anticipate(self, start: float, end: float, depot: Depot) -> None:  # noqa: B027
+        """Read ahead between two times, MJD s, in a scheme that is done with its data by now."""
+
     def assess(self, z: C128) -> Misfit:
         """How far the bands are from `z`; nothing, in a scheme that does not look."""
         return Misfit(*np.zeros((3, len(z))))

@@ -12,6 +12,7 @@ import numpy as np
 
 from stochcal.arrays import F32
 from stochcal.jones.layout import aligned
+from stochcal.pool import Backlog
 from stochcal.roles.stock import Stock
 
 
@@ -42,6 +43,8 @@ class Depot:
 
     def __init__(self, sets: int = 1, stock: Stock | None = None) -> None:
         self.stock = stock or Stock()
+        self.filling: Backlog[object] | None = None
+        """Tasks that write to shelves which are not on loan. Only for a depot with one user."""
         self._free: LifoQueue[Shelves] = LifoQueue()
         for _ in range(sets):
             self._free.put(self.new_shelves())
@@ -50,9 +53,16 @@ class Depot:
         """A set for the caller to keep."""
         return defaultdict(partial(Shelf, self.stock))
 
+    def stop_filling(self) -> None:
+        """Leave the shelves as far filled as they are."""
+        if self.filling:
+            self.filling.drop()
+            self.filling = None
+
     @contextmanager
     def lend(self) -> Iterator[Shelves]:
         """A set, as soon as one is free."""
+        self.stop_filling()
         shelves = self._free.get()
         try:
             yield shelves
