@@ -12,7 +12,7 @@ import pytest
 from casacore import tables
 
 from stochcal.errors import InputError, MeasurementSetError, StorageError
-from stochcal.ms import journal
+from stochcal.ms import journal, storage
 from stochcal.ms.describe import describe
 from support.ms_builder import (
     Band,
@@ -298,3 +298,43 @@ def test_a_full_disk_is_an_error_and_the_run_resumes(tmp_path, mode, mixed):
     assert "set.ms: cannot write" in message
     assert same_cells(cells(path, "DATA"), data)
     assert same_cells(cells(path, "OUT"), [-cell for cell in data])
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Only Linux lists descriptors in /proc")
+@pytest.mark.parametrize("reserves", [True, False])
+def test_casacore_writes_zeros_only_to_space_that_is_not_reserved(tmp_path, monkeypatch, reserves):
+    def reserve_and_mark(stream, size):
+        storage.reserve(stream, size)
+        os.pwrite(stream.fileno(), np.complex64(7).tobytes(), size // 16 * 8)
+        return reserves
+
+    path = build(tmp_path / "a.ms", grid(slots=40), [Band(150e6 + 1e5 * np.arange(500))])
+    before = files(path)
+    monkeypatch.setattr("stochcal.ms.output.reserve", reserve_and_mark)
+    with open_ms(path, writable=True) as ms:
+        ms.create_output("OUT", overwrite=False)
+    with look(path) as table:
+        values = table.getcol("OUT")
+    assert values.shape == (400, 500, 4) and values[values != 0].tolist() == [7] * reserves
+    assert {f.name for f in before if f.read_bytes() != before[f]} <= {"table.dat"}
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Only Linux lists descriptors in /proc")
+def test_writes_are_discarded_for_one_descriptor_and_only_within_the_block(tmp_path):
+    (tmp_path / "other").mkdir()
+    file, namesake = tmp_path / "tiles", tmp_path / "other" / "tiles"
+    with file.open("wb", 0) as one, namesake.open("wb", 0) as other:
+        descriptors = len(list(Path("/proc/self/fd").iterdir()))
+        one.write(b"a")
+        with pytest.raises(KeyboardInterrupt), storage.discarding_writes(file) as discarding:
+            assert discarding
+            one.write(b"lost")
+            other.write(b"kept")
+            raise KeyboardInterrupt
+        one.write(b"b")
+        with file.open("rb"), storage.discarding_writes(file) as discarding:
+            assert not discarding
+            one.write(b"c")
+        assert len(list(Path("/proc/self/fd").iterdir())) == descriptors
+        assert not os.get_inheritable(one.fileno())
+    assert (file.read_bytes(), namesake.read_bytes()) == (b"abc", b"kept")

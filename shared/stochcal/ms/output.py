@@ -25,7 +25,7 @@ from stochcal.ms.columns import VISIBILITY_TYPES, WEIGHT_TYPES, array_columns
 from stochcal.ms.scan import run_starts
 from stochcal.ms.selection import Selection
 from stochcal.ms.spectral import read_descriptions
-from stochcal.ms.storage import Storage, reserve
+from stochcal.ms.storage import Storage, discarding_writes, reserve
 from stochcal.ms.tables import Table, manager_files, managers, parts_of, reading, require_writable
 
 Kind = Literal["visibility", "weight"]
@@ -191,7 +191,9 @@ def create(
             tiles = -(-selection.scan.row_count // tile_rows)
             file = path / f"table.f{managers(table)[column]['SEQNR']}_TSM0"
             with file.open("r+b") as stream:  # A full disk then shows at once, with the size.
-                reserve(stream, tiles * tile_rows * prod(largest) * itemsize)
+                reserved = reserve(stream, tiles * tile_rows * prod(largest) * itemsize)
+            if reserved:
+                _skip_zeros(table, column, file)
         if not uniform or (fill and selection.index.row_count < selection.scan.row_count):
             _define(selection, column, shapes, fill, zeros=not uniform)
         storage.commit(table)
@@ -200,6 +202,16 @@ def create(
             table.removecols(column)
         raise
     selection.scan.forget()
+
+
+def _skip_zeros(table: Table, column: str, file: Path) -> None:
+    """Spare a new column's file, which reads as zeros already, casacore's writing of them.
+
+    It would do so at the first flush, or does on the way to any row that is asked for.
+    """
+    with discarding_writes(file) as discarding:
+        if discarding:
+            table.getcell(column, table.nrows() - 1)
 
 
 def _shapes(selection: Selection) -> dict[int, tuple[int, ...]]:

@@ -9,7 +9,7 @@ import errno
 import os
 import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
@@ -54,6 +54,30 @@ def reserve(stream: IO[bytes], size: int) -> bool:
             return False
         raise OSError(error.errno, f"{error.strerror} ({size / 1e6:.1f} MB needed)") from None
     return True
+
+
+@contextmanager
+def discarding_writes(file: Path) -> Iterator[bool]:
+    """Send to the null device what this process writes to a file that it has open just once.
+
+    Gives False, and does nothing, where that descriptor cannot be found.
+    """
+    status, found = file.stat(), []
+    with suppress(OSError):
+        for entry in Path("/proc/self/fd").iterdir():
+            with suppress(OSError):
+                if entry.readlink().name == file.name and os.path.samestat(entry.stat(), status):
+                    found.append(int(entry.name))
+    if len(found) != 1:
+        yield False
+        return
+    (descriptor,), inherited = found, os.get_inheritable(found[0])
+    with ExitStack() as stack:
+        stack.callback(os.close, original := os.dup(descriptor))
+        stack.callback(os.dup2, original, descriptor, inherited)
+        with Path(os.devnull).open("wb") as null:
+            os.dup2(null.fileno(), descriptor, inherited)
+        yield True
 
 
 class Storage:
