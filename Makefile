@@ -33,8 +33,10 @@ help:
 demo: install
 	"$(BIN)/stochcal" demo build/demo
 
+# In folder order, so that the container image is built beside other tests and not after them.
 test: develop
-	OPENBLAS_NUM_THREADS=1 "$(BIN)/python" -m pytest -n 2 --dist loadfile $(PYTEST_ARGS)
+	OPENBLAS_NUM_THREADS=1 "$(BIN)/python" -m pytest -n 2 --dist loadfile \
+		--no-loadscope-reorder $(PYTEST_ARGS)
 
 lint: develop
 	"$(BIN)/ruff" check .

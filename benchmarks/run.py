@@ -29,7 +29,7 @@ from stochcal.simulate import score
 
 Result = dict[str, Any]
 
-_TURNS = 9  # of the threads' comparison, whose ratios are taken within each turn
+_TURNS = 15  # of the threads' comparison, whose ratios are taken within each turn
 
 # The slots in an interval, our options, and DP3's solvers; the first is the one to beat.
 WORKLOADS = {
