@@ -43,7 +43,7 @@ def root(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def north(services, root):
-    return start_site(services, "north", [root, root], agent=("--memory", "200MB"))
+    return start_site(services, "north", [root, root], agent=("--memory", "200MB", "--threads", 2))
 
 
 @pytest.fixture

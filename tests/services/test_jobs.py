@@ -96,7 +96,7 @@ def test_a_job_may_lower_an_agents_limits_but_not_raise_them(site, data):
         changes = {"memory": memory, "threads": 64, "solutions_only": True, "interval_slots": 24}
         site.client.wait(site.submit(data, "sb0.ms", id=job, **changes))
         (opened,) = (one for one in site.agents[0].logged("Opened") if one["job"] == job)
-        assert (opened["budget_bytes"], opened["threads"]) == (budget, 1)
+        assert (opened["budget_bytes"], opened["threads"]) == (budget, 2)
     assert "RESIDUAL_DATA" not in data.columns()
 
 
