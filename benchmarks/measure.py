@@ -21,6 +21,7 @@ STOCHCAL = [sys.executable, "-m", "stochcal_cli"]
 COLUMN = "RESIDUAL_DATA"
 CORES = len(os.sched_getaffinity(0))
 _POLL_SECONDS = 0.1
+_NOT_YET_EXECUTED = 0x40  # PF_FORKNOEXEC: a child that still reports its parent's memory
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,9 @@ class Usage:
 def _tree_bytes(pid: int) -> int:
     total = 0
     with suppress(OSError):  # it has just ended
-        total += int(Path(f"/proc/{pid}/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+        fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+        if not int(fields[6]) & _NOT_YET_EXECUTED:
+            total += int(fields[21]) * os.sysconf("SC_PAGE_SIZE")
         for children in Path(f"/proc/{pid}/task").glob("*/children"):
             total += sum(_tree_bytes(int(child)) for child in children.read_text().split())
     return total
