@@ -1,6 +1,5 @@
 """The pool of threads, and the memory that it gets ready."""
 
-import signal
 import threading
 import time
 import weakref
@@ -104,7 +103,7 @@ def test_a_caller_that_fills_a_gap_gets_ctrl_c_but_not_the_tasks_error():
         with pytest.raises(ZeroDivisionError):
             backlog.finish()
         with pytest.raises(KeyboardInterrupt):
-            wait_for_a_helper(pool, lambda: signal.raise_signal(signal.SIGINT))
+            wait_for_a_helper(pool, lambda: Crowd(0, KeyboardInterrupt)(0))
 
 
 def test_helpers_return_for_each_new_backlog_and_the_pool_keeps_none():
