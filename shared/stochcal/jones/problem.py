@@ -59,9 +59,8 @@ class Problem:
         This shares out the NumPy work between the kernels too.
         """
         bands = len(self.sums.seen)
-        worthwhile = bands * self.directions * self.layout.stations // _LEAST_PART
-        count = min(self.pool.threads, bands, worthwhile)
-        if count < min(self.pool.threads, bands):
+        count = min(self.pool.threads, bands)
+        if bands * self.directions * self.layout.stations < count * _LEAST_PART:
             return [task(self, slice(0, bands))]
 
         def run(index: int) -> Result:

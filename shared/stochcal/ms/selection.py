@@ -25,9 +25,9 @@ class Selection:
                 name for name in ("EXPOSURE", "INTERVAL") if name in table.colnames()
             ]
         names, positions, renamed = metadata.read_antennas(path, table)
-        # Unless a field is named there must be just one, so a single pass can find out everything.
-        first = int(scan.read("FIELD_ID", np.arange(1))[0])
-        census = take_census(scan, first, len(names)) if field is None else None
+        census = None
+        if field is None:  # Then there must be just one, and a single pass finds out everything.
+            census = take_census(scan, int(scan.read("FIELD_ID", np.arange(1))[0]), len(names))
         fields = metadata.read_fields(path, table, list(scan.counts("FIELD_ID")))
         self.field = metadata.choose_field(path, fields, field)
         self.phase_centre = metadata.phase_centre(path, self.field)
