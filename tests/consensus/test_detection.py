@@ -39,3 +39,15 @@ def test_a_station_is_dead_only_if_it_is_both_noise_and_far_below_the_others(see
     dead = detection.dead_stations(power, curvature, np.ones(2), 8)
     assert dead[:, 0, 0].all()
     assert dead.sum() == 40
+
+
+def test_a_gain_is_outsize_only_beside_both_the_other_stations_and_the_other_bands(seed):
+    rng, shape = np.random.default_rng(seed), (9, 2, 12)
+    power, good = rng.uniform(0.3, 3, shape) * 10 ** rng.uniform(-9, 9), rng.random(shape) < 0.9
+    power[:, :, 0] *= 1e4  # a large dish
+    power[3] *= 1e4  # a strong band
+    power[5, 1, 7:10] *= 1e4
+    good[5, 1, 7:10], good[3, :, 0], good[8] = [True, True, False], False, False
+    found = detection.outsize_gains(np.where(good, power, np.nan), good)
+    assert np.argwhere(found).tolist() == [[5, 1, 7], [5, 1, 8]]
+    assert not detection.outsize_gains(power[5:6], good[5:6]).any()

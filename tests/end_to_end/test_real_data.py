@@ -149,6 +149,13 @@ def test_hidden_samples_are_predicted_as_well_as_by_dp3(case, public_data, publi
     assert ours <= 1.1 * theirs
 
 
+@pytest.mark.parametrize(("seed", "by_dp3"), [(2, 0.761), (3, 0.810)])
+def test_a_few_stations_do_not_run_away_beside_interference(seed, by_dp3, public_data, public_ms):
+    """DP3 had the file's own flags, which leave the zeros at the band's edges in."""
+    held = HoldOut(public_ms("hera19.ms"), Case("hera19"), seed)
+    assert held.stochcal(public_data / "real" / "hera19.skymodel") <= 1.1 * by_dp3
+
+
 @pytest.mark.parametrize("seed", [1, 3])
 def test_a_gain_for_each_channel_does_not_run_away_beside_interference(
     seed, public_data, public_ms

@@ -62,6 +62,8 @@ class FitTuning:
     start_rounds: int = 4
     start_precision: float = 0.02
     """Rough, as that is only a start."""
+    refuting_sigmas: float = 3.0
+    """By which no model must fit better than the model does: a chance of 0.1% for a true one."""
 
 
 @dataclass(slots=True)

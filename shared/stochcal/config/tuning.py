@@ -128,12 +128,13 @@ class DetectionTuning:
     chance_sigmas: float = 5.0
     # Noise that no number of bands averages away. Off, 0.1% more of 400 bands of noise pass.
     least_freedom: float = 0.01
-    # Over √(the fall in cost), 1.5 standard deviations of that fall for a real source.
-    cost_sigmas: float = 3.0
     # A χ² of n ≤ 8 exceeds 2 n + 16 about once in 10,000. Off, 2% of a dead station's gains pass.
     station_margin: float = 16.0
     # Of the mean power, to tell a dead station from a faint field. Off, 2% of faint gains are lost.
     dead_station_power: float = 0.02
+    # Over the median among stations and that among bands: ten times in amplitude, far beyond
+    # any ripple. Off, the held-out residual of observed HERA data rises by up to 1.8 dB.
+    outsize_power: float = 100.0
 
 
 @dataclass(slots=True)
@@ -166,10 +167,6 @@ class ConsensusTuning:
     # down to `least_rho`. With either off: 0.3 dB.
     faint_snr: float = 3.0
     least_rho: float = 0.1
-    # Residual balancing with its usual ratio (Boyd et al. 2011), and how far it may move ρ.
-    # It acts only where a federation's data are fainter than the noise.
-    imbalance: float = 10.0
-    rho_range: float = 4.0
     # Of a centre's weight, in the pull towards Z̄. At 1: 0.6 dB.
     alpha_share: float = 0.25
     # Of the weight, in the pull towards flat gains before a plain mean. Off: 1.1 dB.

@@ -8,6 +8,7 @@ import numpy as np
 
 from stochcal.arrays import F64, Bool
 from stochcal.config.tuning import DETECTION
+from stochcal.jones.noise import quantile
 
 
 def parameter_noise(thermal: float, freedom: F64) -> F64:
@@ -28,8 +29,7 @@ def confirmed(found: Bool, least: F64, explained: F64) -> Bool:
     overrates a fit to noise that puts all of it in one station, and directions that cancel.
     """
     needed = np.where(found, least, np.inf).min(1)
-    spread = DETECTION.cost_sigmas * np.sqrt(np.maximum(explained, 0))
-    return np.asarray(found & (explained + spread > needed)[:, None])
+    return np.asarray(found & (explained > needed)[:, None])
 
 
 def dead_stations(power: F64, curvature: F64, noise: F64, parameters: int) -> Bool:
@@ -42,3 +42,18 @@ def dead_stations(power: F64, curvature: F64, noise: F64, parameters: int) -> Bo
     usual = (power * (curvature > 0)).sum(2, keepdims=True) / present
     lost = curvature * power < (2 * parameters + DETECTION.station_margin) * noise[:, None]
     return np.asarray(lost & (power < DETECTION.dead_station_power * usual))
+
+
+def outsize_gains(power: F64, good: Bool) -> Bool:
+    """The gains that are far above both the other stations' and their own in the other bands.
+
+    `power` is the squared gain, and counts where it is `good`. Flags and outliers leave valleys in
+    the cost, along which a few stations' gains grow without bound while the others' shrink. The
+    data then fit as well as before, and only the baselines between those few are wrong.
+    """
+    known = np.where(good, power, np.inf)
+    by_band, by_station = (
+        quantile(np.moveaxis(known, axis, -1), good.sum(axis), 0.5) for axis in (2, 0)
+    )
+    usual = np.maximum(by_band[..., None], by_station)
+    return np.asarray(good & (power > DETECTION.outsize_power * usual))

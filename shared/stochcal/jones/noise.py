@@ -34,7 +34,7 @@ def variance(squares: F32, counts: Int, data_power: F64, fitted: F64, exact: F64
     level = (1 + share) / 2
     normal = np.array([NormalDist().inv_cdf((1 + one) / 2) ** 2 for one in level])
     expected = normal * (1 - np.minimum(fitted, NOISE.most_fitted_share))
-    each = np.where(counts > 0, _quantile(squares, counts, level[:, None]), 0) / expected[:, None]
+    each = np.where(counts > 0, quantile(squares, counts, level[:, None]), 0) / expected[:, None]
     largest = each.max(1)
     floor = np.maximum(NOISE.least_variance_share * largest, NOISE.rounding_power * data_power)
     result = np.maximum(np.where(counts > 0, each, largest[:, None]), floor[:, None])
@@ -59,7 +59,7 @@ def station_weights(log_power: F64, counts: F64) -> F64:
     pass. A scale of its own brings it back at once.
     """
     means = np.where(counts > 0, log_power / np.maximum(counts, 1), np.inf)
-    middle = _quantile(means, (counts > 0).sum(1), 0.5)[:, None]
+    middle = quantile(means, (counts > 0).sum(1), 0.5)[:, None]
     above = np.where(counts > 0, means - np.where(np.isfinite(middle), middle, 0), 0)
     return np.asarray(np.minimum(1, NOISE.outlier_station * np.exp(-above)))
 
@@ -85,7 +85,7 @@ def robust_moments(nu: float) -> tuple[float, float]:
     return float(chance @ (u * r**2) / mean), float(chance @ (u * r) ** 2 / mean)
 
 
-def _quantile(values: F32 | F64, counts: Int, level: F64 | float) -> F64:
+def quantile(values: F32 | F64, counts: Int, level: F64 | float) -> F64:
     """A quantile along the last axis, of the `counts` values that are not infinite."""
     place = np.minimum((counts * level).astype(int), values.shape[-1] - 1)
     return np.take_along_axis(np.sort(values), place[..., None], -1)[..., 0].astype(float)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from stochcal.protocol.agent import Misfit
-from stochcal.roles.fusion.adaptive import balanced, misfit_ratio, rho_factor
+from stochcal.roles.fusion.adaptive import misfit_ratio, rho_factor
 
 pytestmark = pytest.mark.parametrize("seed", range(4))
 
@@ -25,14 +25,3 @@ def test_rho_falls_as_a_direction_brightens_whatever_the_units(seed):
     assert factor[0] == 1
     assert 0 < factor[-1] < 0.5
     assert rho_factor(Misfit(*np.zeros((3, 1)))) == 1
-
-
-def test_rho_follows_the_larger_residual_within_bounds_and_zero_stays_zero(seed):
-    rng = np.random.default_rng(seed)
-    usual, dual = rng.uniform(0.1, 5, 4) * [1, 1, 1, 0], 10 ** rng.uniform(-6, 0, 4)
-    primal = dual * [100, 0.01, rng.uniform(0.5, 2), 100]
-    rho = balanced(usual, primal, dual, usual)
-    np.testing.assert_allclose(rho, usual * [2, 0.5, 1, 0])
-    for _ in range(20):
-        rho = balanced(rho, primal, dual, usual)
-    np.testing.assert_allclose(rho, usual * [4, 0.25, 1, 0])

@@ -40,7 +40,9 @@ class AdaptiveScheme(Scheme):
             lost = float(self._ran_away.mean() * nothing.size / 4)
             return nothing, {"starved": nothing.size / 4 - lost, "diverged": lost}
         jones, freedom = self._shrunk(own, consensus)
-        finite = own.solvable & np.isfinite(power(jones, 3))
+        squared = power(jones, 3)
+        finite = own.solvable & np.isfinite(squared)
+        finite &= ~detection.outsize_gains(squared, finite)
         good = finite & self._detected(own, jones, freedom)
         marked = {
             "starved": ~own.solvable & ~self._ran_away,

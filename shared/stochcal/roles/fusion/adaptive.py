@@ -35,13 +35,6 @@ def rho_factor(misfit: Misfit) -> F64:
     return np.clip(CONSENSUS.faint_snr / np.maximum(snr, 1), CONSENSUS.least_rho, 1)
 
 
-def balanced(rho: F64, primal: F64, dual: F64, usual: F64) -> F64:
-    """Residual balancing: ρ doubles or halves when one residual is far above the other."""
-    more, less = primal > CONSENSUS.imbalance * dual, dual > CONSENSUS.imbalance * primal
-    changed = rho * 2.0 ** (more.astype(int) - less)
-    return np.clip(changed, usual / CONSENSUS.rho_range, usual * CONSENSUS.rho_range)
-
-
 class _Schedule:
     """Decides which operation `Admm` does next. It owns only what that decision needs."""
 
@@ -49,14 +42,13 @@ class _Schedule:
         self._admm, self._windows = admm, windows
         self._constrained = admm.rho > 0
         self._first_misfit = admm.assess(admm.z, self._constrained)
-        self._usual_rho = admm.rho * rho_factor(self._first_misfit)
-        self._steps_since_restart = 0
+        self._started = False  # whether a step has been taken since the last restart
         self._settled = False
         self._last_misfit_ratio = np.inf  # of Z̄, summed over directions; 0 once it has passed
 
     def run(self) -> CentreResult:
         admm, rounds = self._admm, self._admm.settings.rounds
-        admm.set_rho(self._usual_rho)
+        admm.set_rho(admm.rho * rho_factor(self._first_misfit))
         self._test_smoothness()
         self._local_z = admm.z
         if admm.federation is not None and not admm.weighted:
@@ -87,7 +79,6 @@ class _Schedule:
         if (rough := ratio > CONSENSUS.misfit_reject).any():
             admm.leave_federation(rough, "subbands" if self._windows > 1 else "bands")
             admm.set_rho(admm.rho * ~rough)
-            self._usual_rho = self._usual_rho * ~rough
             self._restart()
 
     def _descend(self, round_: int) -> None:
@@ -96,12 +87,8 @@ class _Schedule:
         for _ in range(admm.settings.epochs * CONSENSUS.steps_per_epoch):
             if self._settled:
                 break
-            dual = admm.dual  # of the step whose primal residual the next one gives
-            admm.step(round_, restart=not self._steps_since_restart)
-            if self._steps_since_restart:
-                admm.set_rho(balanced(admm.rho, admm.primal, dual, self._usual_rho))
-            self._steps_since_restart += 1
-            self._settled = self._is_small(admm.dual)
+            admm.step(round_, restart=not self._started)
+            self._started, self._settled = True, self._is_small(admm.dual)
 
     def _federate(self, opening: bool, last_chance: bool) -> None:
         admm, before = self._admm, self._admm.average
@@ -119,8 +106,7 @@ class _Schedule:
         moved = admm.size((admm.average - before) * per_direction(admm.federated))
         # Z is free to lag behind Z̄, which is what gets used, but only where it is federated.
         local = self._is_small(admm.dual * ~(admm.federated & admm.weighted))
-        started = self._steps_since_restart > 0
-        self._settled = started and local and self._is_small(moved, admm.centres)
+        self._settled = self._started and local and self._is_small(moved, admm.centres)
 
     def _test_average(self, last_chance: bool) -> None:
         """Leave the federation in the directions where Z̄ misfits and is getting no better."""
@@ -138,7 +124,7 @@ class _Schedule:
 
     def _restart(self) -> None:
         """Have the next step start again from J = BZ and Y = 0."""
-        self._steps_since_restart, self._settled = 0, False
+        self._started = self._settled = False
 
     def _is_small(self, move: F64, centres: int = 1) -> bool:
         """Whether an rms move of BZ is lost in the noise of so many centres' data."""

@@ -61,7 +61,6 @@ class Admm:
         self.solved: Bool = np.ones((directions, 1, stations, 1, 1), bool)
         self.federated: Bool = (self.rho > 0) & (federation is not None)
         self.centres = 0  # behind the last average; 0 until there is one
-        self.primal: F64 = np.zeros(directions)  # of the step before the last
         self.dual: F64 = np.zeros(directions)
         self._result = CentreResult([])
         self.bands = 0  # as of the last step
@@ -186,9 +185,9 @@ class Admm:
 
     def _record_primal(self, sums: Sequence[F64]) -> None:
         """The last step's primal residual, which is known only once its Z has gone out."""
-        self.primal = np.sqrt(np.sum(sums, axis=0) / max(1, self.bands))
+        primal = np.sqrt(np.sum(sums, axis=0) / max(1, self.bands))
         if self._result.trace:
-            self._result.trace[-1][_PRIMAL] = float(self.primal.mean())
+            self._result.trace[-1][_PRIMAL] = float(primal.mean())
 
     def _gap(self) -> float:
         """The federated residual; NaN without an average."""

@@ -5,6 +5,7 @@ from collections import Counter
 import numpy as np
 
 from stochcal.arrays import F64, Bool
+from stochcal.config.chain_tuning import FIT
 from stochcal.config.terms import TermSpec
 from stochcal.config.tuning import DETECTION
 from stochcal.consensus import detection
@@ -66,7 +67,7 @@ def marked(
 def refuted(power: F64, slope: F64, noise: float, axes: tuple[int, ...]) -> Bool:
     """Where, summed over some axes, the data are plainly nearer to nothing than to the model."""
     own, against = power.sum(axes, keepdims=True), slope.sum(axes, keepdims=True)
-    return np.asarray(own / 2 - against < -DETECTION.cost_sigmas * np.sqrt(noise * own))
+    return np.asarray(own / 2 - against < -FIT.refuting_sigmas * np.sqrt(noise * own))
 
 
 def lost_in_noise(power: F64, slope: F64, freedom: F64, noise: float) -> Bool:
