@@ -26,7 +26,7 @@ def test_a_direction_is_confirmed_only_if_the_cost_falls(seed):
     found = rng.random((50, 2)) < 0.7
     assert np.array_equal(detection.confirmed(found, least, rng.uniform(900, 1e4, 50)), found)
     assert not detection.confirmed(found, least, rng.uniform(-300, 300, 50)).any()
-    only_enough_for_the_first = detection.confirmed(found, least, np.full(50, 390.0))
+    only_enough_for_the_first = detection.confirmed(found, least, np.full(50, 410.0))
     assert np.array_equal(only_enough_for_the_first, found & found[:, :1])
 
 
