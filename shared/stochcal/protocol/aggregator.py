@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
+
 from stochcal.arrays import C128, F64
 from stochcal.errors import StochcalError
 
@@ -26,6 +28,13 @@ class Description:
     averaging: str  # weighted or plain
     exchanges: int  # calls of `exchange` in each interval
     intervals: F64  # (interval, 2) start and end of each that this centre has, MJD s
+
+    def rounded(self, z: C128) -> C128:
+        """Z or Z̄ in single precision, as gains are stored, which halves it on a slow link.
+
+        Not in a shared range, where a narrow centre's terms are large and cancel.
+        """
+        return z if self.range_is_shared else z.astype(np.complex64).astype(np.complex128)
 
 
 @dataclass(frozen=True)

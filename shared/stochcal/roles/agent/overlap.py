@@ -1,6 +1,5 @@
 """An agent that can begin an interval while earlier ones wait for other sites."""
 
-import threading
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace as changed
@@ -19,6 +18,7 @@ from stochcal.protocol.agent import (
     Tally,
 )
 from stochcal.roles.agent.local import LocalAgent, _Job
+from stochcal.util.ranked_lock import RankedLock
 from stochcal.util.thread_pool import Pool
 from stochcal.visibilities.source import Opener
 
@@ -44,7 +44,8 @@ class OverlappingAgent(_Lane):
     def __init__(self, name: str, pool: Pool, budget_bytes: int, opener: Opener) -> None:
         super().__init__(name, pool, budget_bytes, opener)
         self._lanes: list[_Lane] = [self]
-        self._data = threading.Lock()  # One lane at a time reads or writes the MSs.
+        # One lane at a time reads or writes the MSs: the earliest, which other sites wait for.
+        self._data = RankedLock()
 
     def prepare(
         self, job: str, plan: Plan, basis: Basis, owner: str, replace: bool
@@ -67,7 +68,7 @@ class OverlappingAgent(_Lane):
         return changed(result, footprint=footprint, overlap=count)
 
     def start(self, job: str, interval: int, seeds: Sequence[C64]) -> InitialFit:
-        with self._data:
+        with self._data.hold(interval):
             return LocalAgent.start(self._lane(interval), job, interval, seeds)
 
     def assess(self, job: str, interval: int, z: C128) -> Misfit:
@@ -80,7 +81,7 @@ class OverlappingAgent(_Lane):
         return LocalAgent.conclude(self._lane(interval), job, interval, consensus)
 
     def write(self, job: str, interval: int, jones: Sequence[C64]) -> Tally:
-        with self._data:
+        with self._data.hold(interval):
             return LocalAgent.write(self._lane(interval), job, interval, jones)
 
     def close(self, job: str, history: Sequence[str]) -> None:

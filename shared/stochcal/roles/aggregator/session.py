@@ -189,7 +189,8 @@ class Session:
             with self._lock:
                 self.remarks.update(dict.fromkeys(remarks))
         if found := result.average(centre):
-            return Answer(Average(self._views[centre].as_given(found[0]), found[1]), None, remarks)
+            z = self.descriptions[centre].rounded(self._views[centre].as_given(found[0]))
+            return Answer(Average(z, found[1]), None, remarks)
         reason = _ONLY_HERE if count == 1 else "" if remarks else _DECLINED
         return Answer(remarks=remarks, reason=reason)
 

@@ -1,6 +1,7 @@
 """A centre's side of its federation: numbers a solver's calls, and keeps what they remark."""
 
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 
@@ -25,10 +26,12 @@ class Participant:
 
     def join(self, description: Description) -> None:
         self._rows = {start: row for row, start in enumerate(description.intervals[:, 0].tolist())}
+        self._description = description
         self._link.join(description)
 
     def exchange(self, contribution: Contribution) -> Average | None:
-        return self._meet(contribution.interval_start, "", contribution.round, contribution).average
+        sent = replace(contribution, z=self._description.rounded(contribution.z))
+        return self._meet(sent.interval_start, "", sent.round, sent).average
 
     def add(self, interval_start: float | None, index: int, values: F64, key: str = "") -> Sum:
         found = self._meet(interval_start, key, index, np.asarray(values, np.float64)).sum

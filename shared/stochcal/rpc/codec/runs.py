@@ -9,12 +9,13 @@ from typing import Any, TypeVar
 import numpy as np
 from google.protobuf.message import Message
 
-from stochcal.arrays import F64, Bool, Int
-from stochcal.protocol.aggregator import Contribution, Description, Sum
+from stochcal.arrays import C128, F64, Bool, Int
+from stochcal.protocol.aggregator import Average, Contribution, Description, Sum
 from stochcal.protocol.runs import Answer
 from stochcal.rpc.codec import aggregator, arrays
 from stochcal.rpc.status import MessageError
 from stochcal.rpc.v1 import aggregator_pb2 as wire
+from stochcal.rpc.v1 import types_pb2 as types
 
 POLL_SECONDS = 2.0
 """The longest that the aggregator holds a call before it has the centre ask again."""
@@ -65,7 +66,7 @@ def decode(message: Any, kind: type[Value]) -> Value:
 def encode_part(request: wire.MeetRequest, part: Contribution | F64) -> None:
     """Put an estimate or some values into a request."""
     if isinstance(part, Contribution):
-        request.z.CopyFrom(arrays.encode(part.z, np.complex128))
+        request.z.CopyFrom(_encode_z(part.z))
         request.weight.CopyFrom(arrays.encode(part.weight, np.float64))
     else:
         request.values.CopyFrom(arrays.encode(part, np.float64))
@@ -76,7 +77,7 @@ def decode_part(request: wire.MeetRequest) -> Contribution | F64 | None:
         return arrays.decode(request.values, np.float64, (None,), "values")
     if not request.HasField("z"):
         return None
-    z = arrays.decode(request.z, np.complex128, (None, None, None, 2, 2), "Z")
+    z = _decode_z(request.z, (None, None, None, 2, 2), "Z")
     weight = arrays.decode(request.weight, np.float64, (None, None, None), "weight")
     return Contribution(0.0, request.call.index, z, weight)
 
@@ -84,8 +85,9 @@ def decode_part(request: wire.MeetRequest) -> Contribution | F64 | None:
 def encode_answer(answer: Answer | None) -> wire.MeetResponse:
     if answer is None:
         return wire.MeetResponse(pending=True)
+    found = answer.average
     return wire.MeetResponse(
-        average=aggregator.encode_average(answer.average),
+        average=found and wire.ExchangeResponse(z=_encode_z(found.z), centres=found.centres),
         values=arrays.encode(answer.sum.values, np.float64) if answer.sum else None,
         centres=answer.sum.centres if answer.sum else 0,
         remarks=answer.remarks,
@@ -96,10 +98,26 @@ def encode_answer(answer: Answer | None) -> wire.MeetResponse:
 def decode_answer(reply: wire.MeetResponse, part: Contribution | F64) -> Answer:
     """The answer, which must have the shape of the `part` that was sent."""
     if isinstance(part, Contribution):
-        average = aggregator.decode_average(reply.average, part.z.shape)
+        average = None
+        if reply.average.HasField("z"):
+            z = _decode_z(reply.average.z, part.z.shape, "average", finite=True)
+            average = Average(z, reply.average.centres)
         return Answer(average, None, tuple(reply.remarks), reply.reason)
     total = Sum(arrays.decode(reply.values, np.float64, part.shape, "sum"), reply.centres)
     return Answer(None, total, tuple(reply.remarks), reply.reason)
+
+
+def _encode_z(z: C128) -> types.Array:
+    """In single precision, if that loses nothing."""
+    single = z.astype(np.complex64)
+    return arrays.encode(single) if (single == z).all() else arrays.encode(z, np.complex128)
+
+
+def _decode_z(
+    message: types.Array, shape: tuple[int | None, ...], name: str, finite: bool = False
+) -> C128:
+    kind = np.complex64 if message.dtype == types.DATA_TYPE_COMPLEX64 else np.complex128
+    return arrays.decode(message, kind, shape, name, finite=finite).astype(np.complex128)
 
 
 @functools.cache

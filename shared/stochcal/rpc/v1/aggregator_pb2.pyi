@@ -870,7 +870,7 @@ class MeetRequest(_message.Message):
 
     @_builtins.property
     def z(self) -> _types_pb2.Array:
-        """As in ExchangeRequest."""
+        """As in ExchangeRequest, or complex64."""
 
     @_builtins.property
     def weight(self) -> _types_pb2.Array:
@@ -918,7 +918,7 @@ class MeetResponse(_message.Message):
     """Why there is no average."""
     @_builtins.property
     def average(self) -> Global___ExchangeResponse:
-        """For an estimate."""
+        """For an estimate. Its Z may be complex64."""
 
     @_builtins.property
     def values(self) -> _types_pb2.Array:
