@@ -34,6 +34,8 @@ def federate(estimates: Sequence[Estimate], ambiguity: Int, weighted: bool) -> l
 
 def merge(estimates: Sequence[Estimate], basis: Basis, ambiguity: Int) -> Estimate:
     """The weighted average of the estimates, as one estimate in `basis`."""
+    if len(estimates) == 1 and estimates[0].basis == basis:
+        return estimates[0]
     mean, _ = _average(estimates, basis, ambiguity, weighted=True)
     converters = [one.basis.converter(basis) for one in estimates]
     weights = [s.T @ one.weight @ s for s, one in zip(converters, estimates, strict=True)]

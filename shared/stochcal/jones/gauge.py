@@ -85,6 +85,12 @@ def chain(jones: C128, ambiguity: Int) -> C128:
     """
     rotations = np.empty((*jones.shape[:2], 2, 2), complex)
     last, present = np.zeros_like(jones[0]), power(jones, 3)[..., None, None] != 0
+    if present.all():  # Then each follows its neighbour alone, and the turns multiply.
+        turns = procrustes(overlap(jones[1:], jones[:-1]), ambiguity)
+        rotations[0] = np.eye(2)
+        for index, turn in enumerate(turns):
+            rotations[index + 1] = turn @ rotations[index]
+        return rotations
     for index, item in enumerate(jones):
         rotations[index] = procrustes(overlap(item, last), ambiguity)
         last = np.where(present[index], rotate(item, rotations[index]), last)

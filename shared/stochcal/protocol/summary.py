@@ -124,7 +124,7 @@ def alarms(counts: Mapping[str, float]) -> list[str]:
     if stalled := round(counts.get("stalled", 0)):
         found.append(_STALLED.format(stalled, round(counts["solutions"])))
     clear = counts.get("drift_power", 0) - _DRIFT_OVER_NOISE * counts.get("drift_noise_power", 0)
-    large = counts.get("drift_power_share", 0) > _DRIFT_SHARE * counts.get("solves", 0)
+    large = counts.get("drift_power_share", 0) > _DRIFT_SHARE * counts.get("drift_solves", 0)
     found += [_DRIFT] * (clear > _LEAST_DRIFT and large and not none_good)
     return found + output_warnings(counts)
 

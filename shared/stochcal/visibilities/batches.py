@@ -71,6 +71,10 @@ class BatchLoader:
         self.slots, self.batches = self._split(start, end)
         self.tally, self._counted, self._held = Counter(), set(), {}
 
+    def spans_multiple_of(self, spacing: int) -> bool:
+        """Whether the interval has a slot whose place among the window's is such a multiple."""
+        return bool((np.searchsorted(self._all_slots, self.slots) % spacing == 0).any())
+
     def chunks(self, row_block: RowBlock) -> Int:
         """The directions as solved that hold at a row block's time."""
         start, end = self._span

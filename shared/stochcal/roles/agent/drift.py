@@ -12,15 +12,19 @@ from stochcal.jones.noise import robust_moments
 from stochcal.jones.problem import Problem
 from stochcal.roles.agent.band_solver import BandSolver
 
+_SLOTS = 8  # between measurements in short intervals, for which each is 2% of the work
+
 
 def measure(solver: BandSolver, jones: C128) -> dict[str, float]:
     """Counts for the summary, from one band of the mini-batch that was solved last.
 
     They are the power, in cost units, of the change that a further scalar gain for each station and
     direction would make to the model; that power if the data held only noise; and the excess as a
-    share of the model's power.
+    share of the model's power. There are none for an interval that is not in the sample.
     """
     loader, whole = solver.loader, solver.problem
+    if not loader.spans_multiple_of(_SLOTS):
+        return {}
     batch, edges = next(loader.read(loader.batches - 1))
     band = int(np.count_nonzero(np.diff(edges))) // 2
     first, last, own = edges[band], edges[band + 1], np.nan_to_num(jones[band : band + 1])
@@ -37,6 +41,7 @@ def measure(solver: BandSolver, jones: C128) -> dict[str, float]:
     )
     share = float((drift - noise) / model) if model else 0.0
     return {
+        "drift_solves": 1.0,
         "drift_power": float(drift),
         "drift_noise_power": float(noise),
         "drift_power_share": share,
