@@ -10,7 +10,7 @@ from stochcal.simulate import Observation
 
 _PHASES = ("--gains", "scalar-phase", "--interval-slots", 4, "--band-channels", 2)
 _CHUNK_PHASES = (*_PHASES[:-1], 5)  # 1 MHz, of 240 channels
-_TURNS = 3  # of the threads' comparison, whose ratios are taken within each turn
+_TURNS = 2  # of the threads' comparison, whose ratios are taken within each turn
 
 
 def _field(folder: Path, directions: int, **scenario: object) -> Observation:
@@ -70,7 +70,7 @@ def chunk(folder: Path) -> Result:
 
 def threads(folder: Path) -> Result:
     """Two threads on one run, against two runs at once on a thread each, which share nothing."""
-    sizes = {"stations": 62, "channels": 120, "slots": 32}
+    sizes = {"stations": 62, "channels": 120, "slots": 64}
     one, twin = (_field(folder / name, 50, **sizes) for name in ("one", "twin"))
 
     def run(count: int, *observations: Observation) -> float:

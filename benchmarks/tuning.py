@@ -129,6 +129,11 @@ SCENARIOS: dict[str, Callable[[int, Path], Solve]] = {
         **{"preset": "survey", "stations": 48, "slots": 8, "directions": 100, "noise": 0.3},
         options={"gains": "scalar-phase", "interval_slots": 4, "band_channels": 2},
     ),
+    "forty": partial(
+        observation,
+        **{"preset": "survey", "stations": 48, "slots": 16, "directions": 40, "noise": 0.3},
+        options={"gains": "scalar-phase", "interval_slots": 4, "band_channels": 2},
+    ),
     # Several windows
     "subbands": partial(observation, subbands=4, channels=8, directions=3, field_deg=1),
     "clocks": partial(observation, subbands=6, channels=4, clock_ns=3, noise=0.3),
@@ -194,7 +199,7 @@ TRIALS: dict[str, tuple[float, list[str]]] = {
     "improving": (NEVER, ["clocks", "wrapped"]),
     "negligible_misfit": (0, ["clean"]),
     "converged_move": (0, CENTRE),
-    "unsettled_share": (0, ["directions"]),
+    "unsettled_share": (0, ["forty"]),
     "thermal_noise": (NEVER, ["crowded"]),
     "faint_snr": (NEVER, CENTRE),
     "least_rho": (0, CENTRE),

@@ -11,9 +11,13 @@ import pytest
 from google.protobuf.message import DecodeError
 
 from stochcal.errors import SettingsError
+from stochcal.protocol.aggregator import Average, Contribution
+from stochcal.protocol.runs import Answer
 from stochcal.rpc import options
+from stochcal.rpc.codec import runs
 from stochcal.rpc.codec.arrays import decode, encode
 from stochcal.rpc.status import MessageError
+from stochcal.rpc.v1 import aggregator_pb2
 from stochcal.rpc.v1 import types_pb2 as types
 
 ROOT = Path(__file__).parents[2]
@@ -92,3 +96,15 @@ def test_the_protos_pass_lint_and_the_stubs_are_fresh():
         [Path(sysconfig.get_path("scripts"), "buf"), "lint"], cwd=ROOT / "proto", check=True
     )
     subprocess.run([sys.executable, ROOT / "scripts/generate_stubs.py", "--check"], check=True)
+
+
+@pytest.mark.parametrize("single", [True, False])
+def test_z_goes_both_ways_unchanged_and_in_half_the_bytes_if_it_can(single):
+    z = np.random.default_rng(0).normal(size=(2, 3, 50, 2, 4)).view(complex)
+    z = z.astype(np.complex64).astype(complex) if single else z
+    sent, request = Contribution(0.0, 0, z, np.ones((2, 3, 3))), aggregator_pb2.MeetRequest()
+    runs.encode_part(request, sent)
+    reply = runs.encode_answer(Answer(Average(z, 2)))
+    for arrived in (runs.decode_part(request), runs.decode_answer(reply, sent).average):
+        np.testing.assert_array_equal(arrived.z, z, strict=True)
+    assert (max(request.ByteSize(), reply.ByteSize()) < 0.51 * z.nbytes) == single

@@ -71,7 +71,7 @@ class BandSolveTuning:
     # For each parameter: two fits are as good as each other within a fifth of what noise gains.
     equal_cost: float = 0.05
     # Half of that ends the search for such a fit near the consensus; further steps only leave it.
-    # Off, 100 directions take twice as long for it, and lose 0.1 dB.
+    # Off: 44% more steps.
     enough_cost: float = 0.025
     # A station's gain fits a single baseline whatever is in it, so nothing would check it.
     least_baselines: int = 2
@@ -158,8 +158,8 @@ class ConsensusTuning:
     negligible_misfit: float = 1e-4
     # A move of BZ over its noise, in power, that ends ADMM. Off: 12 times the steps, for 0.2 dB.
     converged_move: float = 0.02
-    # Of that power summed over directions, by which some may exceed theirs. Among a hundred, one
-    # usually does: off, an interval ran all its 30 steps, with 90% settled after 12. Off: 0.01 dB.
+    # Of that power summed over directions, by which some may exceed theirs. Among dozens, one
+    # usually does. Off, 40 directions under an ionosphere take 42% more steps, for 0.01 dB.
     unsettled_share: float = 0.25
     # In one complex element; the rest is unmodelled sky. Off: 8 times the steps, for 0.5 dB.
     thermal_noise: float = 2.0

@@ -85,7 +85,7 @@ def chain(jones: C128, ambiguity: Int) -> C128:
     """
     rotations = np.empty((*jones.shape[:2], 2, 2), complex)
     last, present = np.zeros_like(jones[0]), power(jones, 3)[..., None, None] != 0
-    if present.all():  # Then each follows its neighbour alone, and the turns multiply.
+    if len(jones) > 1 and present.all():  # Each follows its neighbour alone, so turns multiply.
         turns = procrustes(overlap(jones[1:], jones[:-1]), ambiguity)
         rotations[0] = np.eye(2)
         for index, turn in enumerate(turns):
