@@ -20,6 +20,7 @@ _THREAD_POOLS = (
     "VECLIB_MAXIMUM_THREADS",
 )
 _INTERRUPTED = 130
+_REUSED_BYTES = 30 * 2**20  # just under the most that glibc adapts to
 
 log = logging.getLogger(__name__)
 
@@ -101,6 +102,9 @@ def entry() -> int:
     gc.set_threshold(100_000)
     # A thread that returns from a kernel would wait 5 ms for one that is running Python.
     sys.setswitchinterval(0.0005)
+    # Once glibc has freed a block, it keeps smaller ones for reuse; see mallopt(3). NumPy's
+    # temporary arrays are otherwise mapped and zeroed anew, which takes 3% of a solve.
+    bytes(_REUSED_BYTES)
     os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")  # or every package is searched
     try:
         return main()
