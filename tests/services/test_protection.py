@@ -57,13 +57,23 @@ def test_each_service_takes_up_a_revocation_without_a_restart(own, data, root, t
 def test_a_released_fusion_service_survives_being_limited(own, data, root, reference, tmp_path):
     if (tree := released_tree()) is None:
         pytest.skip("this copy of the repository lacks the released commit")
-    agent = own.start("agent", "--data-root", root, "--calls-per-second", 8, centre="north")
-    options = ("--certs", own.certs("fusion", "north"), "--state-dir", tmp_path / "state")
-    with (
-        Version(tree).serve("fusion", *options, "--agent", agent.address) as fusion,
-        Client(fusion.address, own.certs("client", "north")) as client,
-    ):
-        client.wait(client.submit([f"{data.name}/*.ms"], data.settings()).id)
+
+    def calibrate(name, *limit):
+        agent = own.start("agent", "--data-root", root, *limit, centre="north")
+        options = ("--certs", own.certs("fusion", "north"), "--state-dir", tmp_path / name)
+        with (
+            Version(tree).serve("fusion", *options, "--agent", agent.address) as fusion,
+            Client(fusion.address, own.certs("client", "north")) as client,
+        ):
+            job = client.submit([f"{data.name}/*.ms"], data.settings(output_column=name))
+            client.wait(job.id)
+        return agent
+
+    # That service may end an interval a step later than this one, so it is its own reference.
+    calibrate("RESIDUAL_DATA")
+    agent = calibrate("LIMITED", "--calls-per-second", 8)
     assert agent.metric("stochcal_limited_calls_total", peer="fusion", action="delayed") > 10
     assert len(agent.logged("Opened")) == len(agent.logged("is slowed down")) == 1
-    assert_same_output(data, reference)
+    assert_same_output(data, data, "LIMITED")
+    assert data.inputs() == reference.inputs()
+    assert data.score("LIMITED") == pytest.approx(reference.score(), abs=0.05)

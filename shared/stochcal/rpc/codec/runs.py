@@ -85,9 +85,11 @@ def decode_part(request: wire.MeetRequest) -> Contribution | F64 | None:
 def encode_answer(answer: Answer | None) -> wire.MeetResponse:
     if answer is None:
         return wire.MeetResponse(pending=True)
-    found = answer.average
+    average = None
+    if found := answer.average:
+        average = wire.ExchangeResponse(z=_encode_z(found.z), centres=found.centres)
     return wire.MeetResponse(
-        average=found and wire.ExchangeResponse(z=_encode_z(found.z), centres=found.centres),
+        average=average,
         values=arrays.encode(answer.sum.values, np.float64) if answer.sum else None,
         centres=answer.sum.centres if answer.sum else 0,
         remarks=answer.remarks,
