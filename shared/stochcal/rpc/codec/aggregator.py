@@ -6,6 +6,8 @@ from stochcal.protocol.aggregator import Average, Contribution, Description
 from stochcal.rpc.codec.arrays import decode, encode
 from stochcal.rpc.v1 import aggregator_pb2 as wire
 
+Precision = type[np.complexfloating]
+
 _Z_SHAPE = (None, None, None, 2, 2)
 
 
@@ -61,17 +63,21 @@ def decode_contribution(message: wire.ExchangeRequest) -> Contribution:
     )
 
 
-def encode_average(average: Average | None) -> wire.ExchangeResponse:
+def encode_average(
+    average: Average | None, precision: Precision = np.complex128
+) -> wire.ExchangeResponse:
     if average is None:
         return wire.ExchangeResponse()
     return wire.ExchangeResponse(
-        z=encode(average.z, np.complex128), centres=average.centres, external=average.external
+        z=encode(average.z, precision), centres=average.centres, external=average.external
     )
 
 
-def decode_average(message: wire.ExchangeResponse, shape: tuple[int, ...]) -> Average | None:
+def decode_average(
+    message: wire.ExchangeResponse, shape: tuple[int, ...], precision: Precision = np.complex128
+) -> Average | None:
     """The average, which must be finite and have the `shape` of the Z that was contributed."""
     if not message.HasField("z"):
         return None
-    z = decode(message.z, np.complex128, shape, "average", finite=True)
+    z = decode(message.z, precision, shape, "average", finite=True).astype(np.complex128)
     return Average(z, message.centres, message.external)

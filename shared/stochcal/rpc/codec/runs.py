@@ -10,7 +10,7 @@ import numpy as np
 from google.protobuf.message import Message
 
 from stochcal.arrays import C128, F64, Bool, Int
-from stochcal.protocol.aggregator import Average, Contribution, Description, Sum
+from stochcal.protocol.aggregator import Contribution, Description, Sum
 from stochcal.protocol.runs import Answer
 from stochcal.rpc.codec import aggregator, arrays
 from stochcal.rpc.status import MessageError
@@ -66,7 +66,7 @@ def decode(message: Any, kind: type[Value]) -> Value:
 def encode_part(request: wire.MeetRequest, part: Contribution | F64) -> None:
     """Put an estimate or some values into a request."""
     if isinstance(part, Contribution):
-        request.z.CopyFrom(_encode_z(part.z))
+        request.z.CopyFrom(arrays.encode(part.z, _precision_for(part.z)))
         request.weight.CopyFrom(arrays.encode(part.weight, np.float64))
     else:
         request.values.CopyFrom(arrays.encode(part, np.float64))
@@ -77,19 +77,17 @@ def decode_part(request: wire.MeetRequest) -> Contribution | F64 | None:
         return arrays.decode(request.values, np.float64, (None,), "values")
     if not request.HasField("z"):
         return None
-    z = _decode_z(request.z, (None, None, None, 2, 2), "Z")
+    z = arrays.decode(request.z, _precision_in(request.z), (None, None, None, 2, 2), "Z")
     weight = arrays.decode(request.weight, np.float64, (None, None, None), "weight")
-    return Contribution(0.0, request.call.index, z, weight)
+    return Contribution(0.0, request.call.index, z.astype(np.complex128), weight)
 
 
 def encode_answer(answer: Answer | None) -> wire.MeetResponse:
     if answer is None:
         return wire.MeetResponse(pending=True)
-    average = None
-    if found := answer.average:
-        average = wire.ExchangeResponse(z=_encode_z(found.z), centres=found.centres)
+    precision = _precision_for(answer.average.z) if answer.average else np.complex128
     return wire.MeetResponse(
-        average=average,
+        average=aggregator.encode_average(answer.average, precision),
         values=arrays.encode(answer.sum.values, np.float64) if answer.sum else None,
         centres=answer.sum.centres if answer.sum else 0,
         remarks=answer.remarks,
@@ -100,26 +98,20 @@ def encode_answer(answer: Answer | None) -> wire.MeetResponse:
 def decode_answer(reply: wire.MeetResponse, part: Contribution | F64) -> Answer:
     """The answer, which must have the shape of the `part` that was sent."""
     if isinstance(part, Contribution):
-        average = None
-        if reply.average.HasField("z"):
-            z = _decode_z(reply.average.z, part.z.shape, "average", finite=True)
-            average = Average(z, reply.average.centres)
+        precision = _precision_in(reply.average.z)
+        average = aggregator.decode_average(reply.average, part.z.shape, precision)
         return Answer(average, None, tuple(reply.remarks), reply.reason)
     total = Sum(arrays.decode(reply.values, np.float64, part.shape, "sum"), reply.centres)
     return Answer(None, total, tuple(reply.remarks), reply.reason)
 
 
-def _encode_z(z: C128) -> types.Array:
-    """In single precision, if that loses nothing."""
-    single = z.astype(np.complex64)
-    return arrays.encode(single) if (single == z).all() else arrays.encode(z, np.complex128)
+def _precision_for(z: C128) -> aggregator.Precision:
+    """Single, if that loses nothing."""
+    return np.complex64 if (z.astype(np.complex64) == z).all() else np.complex128
 
 
-def _decode_z(
-    message: types.Array, shape: tuple[int | None, ...], name: str, finite: bool = False
-) -> C128:
-    kind = np.complex64 if message.dtype == types.DATA_TYPE_COMPLEX64 else np.complex128
-    return arrays.decode(message, kind, shape, name, finite=finite).astype(np.complex128)
+def _precision_in(message: types.Array) -> aggregator.Precision:
+    return np.complex64 if message.dtype == types.DATA_TYPE_COMPLEX64 else np.complex128
 
 
 @functools.cache
