@@ -29,7 +29,7 @@ def test_add_model_matches_the_twin(seed, products):
     values = np.ascontiguousarray(rows(case.data[0])[..., products])
     order = np.arange(values.shape[1])
     pack.add_model(
-        *(values, -1.0, np.array(products), order, lanes, batch.model[0], terms),
+        *(values, -1.0, np.array(products), order, lanes, batch.model[0], terms, 0),
         *(planes_of(case.jones[None]), case.stations, 0 * order),
     )
     expected = rows((case.data - case.model(case.jones))[0])[..., products]

@@ -59,7 +59,6 @@ def test_each_slot_is_read_once_to_the_same_result(observe, monkeypatch, early, 
     alone, reads = calibrate(observation, threads=1), []
     assert not early
     spy_on_reads(monkeypatch, lambda *what: reads.append(what))
-    monkeypatch.setattr("stochcal.jones.problem._LEAST_PART", 1)
     np.testing.assert_equal(calibrate(observation, threads=threads, overwrite=True), alone)
     assert sorted(early) == list(range(8))
     assert Counter(reads) == {(path.name, slot): 1 for path in observation.ms for slot in range(8)}

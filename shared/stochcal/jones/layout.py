@@ -11,6 +11,7 @@ up to four with E a unit matrix. G = J_p E J_qᴴ is formed once for a baseline.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -55,10 +56,22 @@ class BaselineLayout:
 
     def ends(self) -> tuple[Int, Int]:
         """The stations p and q of every lane, each (vector, LANES); 0 in the padding."""
+        return self._ends
+
+    @cached_property
+    def _ends(self) -> tuple[Int, Int]:
         diagonal, p = np.divmod(np.arange(self.vectors * LANES), self.stride * LANES)
-        real = p < self.stations
-        q = (p + diagonal) % self.stations
-        return tuple((end * real).astype(np.int32).reshape(-1, LANES) for end in (p, q))  # type: ignore[return-value]
+        both = np.stack([p, (p + diagonal) % self.stations]) * (p < self.stations)
+        ends = both.astype(np.int32).reshape(2, -1, LANES)
+        ends.flags.writeable = False
+        return ends[0], ends[1]
+
+    def by_station(self, values: F32 | Bool) -> F64:
+        """(..., station) the sum over each station's baselines of `values` (..., vector, LANES)."""
+        diagonals = values.reshape(*values.shape[:-2], -1, self.stride * LANES)
+        p, d = np.arange(self.stations), np.arange(diagonals.shape[-2])[:, None]
+        at_q = diagonals[..., d, (p - d) % self.stations].sum(-2, dtype=float)
+        return np.asarray(diagonals[..., : self.stations].sum(-2, dtype=float) + at_q)
 
     def place(self, station1: Int, station2: Int, uvw: F64) -> Lanes:
         """Lay out rows given their stations (row,) and uvw (row, 3). Non-finite uvw get no lane."""

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stochcal.arrays import C128, F32, F64, Int
+from stochcal.arrays import C128, F32, F64, LANES, Int
 from stochcal.compiled.jit import device_function, inline, kernel
 from stochcal.compiled.simd import (
     Complex,
@@ -17,21 +17,24 @@ from stochcal.compiled.simd import (
     conj,
     flat,
     fma,
+    load,
     norm,
     real,
     splat,
+    store,
     take,
     total,
 )
 from stochcal.jones import parallel_hands
 from stochcal.jones.planes import (
     accumulate,
-    add_scaled,
+    add_product,
     clear,
     collect,
     contract,
     ends_of,
     expand,
+    expand_hands,
     gain,
     get,
     new_planes,
@@ -40,7 +43,7 @@ from stochcal.jones.planes import (
     stride_of,
     zeros,
 )
-from stochcal.jones.sums import Sums, entry, excess, new_matrices, read_linear, shares
+from stochcal.jones.sums import Sums, entry, excess, excess_hands, new_matrices, read_linear, shares
 
 
 class Scratch(NamedTuple):
@@ -101,20 +104,72 @@ def _sweep(
     return 0.5 * twice
 
 
+@device_function
+def _inner(one: C128, other: C128) -> float:
+    """Re⟨one, other⟩."""
+    first, second, summed = flat(one), flat(other), 0.0
+    for at in range(len(first)):
+        summed += first[at].real * second[at].real + first[at].imag * second[at].imag
+    return summed
+
+
+@device_function
+def _combine(a: float, one: C128, b: float, other: C128, result: C128) -> None:
+    """result = a · one + b · other."""
+    x, y, summed = flat(one), flat(other), flat(result)
+    for at in range(len(x)):
+        summed[at] = complex(a * x[at].real + b * y[at].real, a * x[at].imag + b * y[at].imag)
+
+
 @kernel
 def gradients(
     sums: Sums, summands: Int, hands: int, jones: C128, slopes: C128, costs: F64, queue: Int
 ) -> None:
-    """Fill `costs` (point, band) and `slopes` at `jones` (point, band, ...), for queued bands."""
-    work = new_scratch(jones.shape[2], jones.shape[3], len(summands))
+    """Evaluate the bands in the `queue` at `jones` (band, ...).
+
+    Fills `costs` (band, 2) with the cost and Re⟨J, gradient⟩, and `slopes` unless that is empty.
+    """
+    work = new_scratch(jones.shape[1], jones.shape[2], len(summands))
+    spare = np.empty(jones.shape[1:], np.complex128)
     while True:
         band = take(queue)
         if band < 0:
             return
-        for at in range(len(jones)):
-            costs[at, band] = evaluate(
-                sums, band, summands, hands, jones[at, band], slopes[at, band], work
-            )
+        slope = slopes[band] if len(slopes) else spare
+        costs[band, 0] = evaluate(sums, band, summands, hands, jones[band], slope, work)
+        costs[band, 1] = _inner(jones[band], slope)
+
+
+@kernel
+def hessian_products(
+    sums: Sums,
+    summands: Int,
+    hands: int,
+    jones: C128,
+    change: C128,
+    step: float,
+    result: C128,
+    queue: Int,
+) -> None:
+    """The Hessian at `jones` (band, ...) applied to `change`, for the bands in the `queue`.
+
+    It is a central difference of gradients, over a `step` that is relative to the gains' size.
+    """
+    work = new_scratch(jones.shape[1], jones.shape[2], len(summands))
+    point, slopes = (
+        np.empty(jones.shape[1:], np.complex128),
+        np.empty((2, *jones.shape[1:]), np.complex128),
+    )
+    while True:
+        band = take(queue)
+        if band < 0:
+            return
+        size, scale = _inner(change[band], change[band]), _inner(jones[band], jones[band])
+        length = step * np.sqrt(scale / size) if size > 0 and scale > 0 else 1.0
+        for side in range(2):
+            _combine(1.0, jones[band], -length if side else length, change[band], point)
+            evaluate(sums, band, summands, hands, point, slopes[side], work)
+        _combine(0.5 / length, slopes[0], -0.5 / length, slopes[1], result[band])
 
 
 @device_function
@@ -166,6 +221,7 @@ def _add_blocks(
 def score_power(
     sums: Sums,
     summands: Int,
+    hands: int,
     planes: F32,
     stations: int,
     modes: F64,
@@ -183,7 +239,7 @@ def score_power(
     sums, summands, planes = borrowed((sums, summands, planes))
     count, n = modes.shape[1] - 1, len(summands)
     pairs, slopes, combined = new_matrices(n), new_matrices(n), new_matrices(count * n)
-    linear = new_matrices(n)
+    linear, lanes = new_matrices(n), np.empty((n, 2, LANES), np.float32)
     u = splat(used[0]), splat(used[1]), splat(used[2]), splat(used[3])
     while True:
         v = take(queue)
@@ -192,26 +248,31 @@ def score_power(
         power, (p, q) = powers[v], ends_of(v, stations)
         for index in range(count * n):
             put(combined, index, zeros())
+        clear(flat(lanes))
         for band in range(len(modes)):
-            expand(planes[band], summands, p, q, pairs)
+            expand_hands(planes[band], summands, p, q, pairs, hands)
             read_linear(sums, band, v, linear)
-            excess(sums, band, v, pairs, linear, slopes)
+            excess_hands(sums, band, v, pairs, linear, slopes, hands)
             s = shares(sums.weight, band, v)
             share = s[0] * u[0] + s[1] * u[1] + s[2] * u[2] + s[3] * u[3]
+            for mode in range(count):
+                coefficient = splat(modes[band, mode])
+                for t in range(n):
+                    summed = add_product(slopes, t, coefficient, get(combined, mode * n + t), hands)
+                    put(combined, mode * n + t, summed)
+            root, inverse = splat(np.sqrt(modes[band, count])), splat(modes[band, count])
             for t in range(n):
-                d = get(slopes, t)
-                for mode in range(count):
-                    to = mode * n + t
-                    put(combined, to, add_scaled(d, splat(modes[band, mode]), get(combined, to)))
-                alone = add_scaled(d, splat(np.sqrt(modes[band, count])), zeros())
-                power[count, t] += _power(alone, u)
-                curvature = total(real(entry(sums, band, v, t, t)) * share)
-                power[count + 1, t] += modes[band, count] * curvature
+                alone = _power(add_product(slopes, t, root, zeros(), hands), u)
+                store(lanes, (t, 0), load(lanes, (t, 0)) + alone)
+                curvature = real(entry(sums, band, v, t, t)) * share
+                store(lanes, (t, 1), fma(curvature, inverse, load(lanes, (t, 1))))
         for index in range(count * n):
-            power[index // n, index % n] += _power(get(combined, index), u)
+            power[index // n, index % n] += total(_power(get(combined, index), u))
+        for t in range(n):
+            power[count, t] += total(load(lanes, (t, 0)))
+            power[count + 1, t] += total(load(lanes, (t, 1)))
 
 
 @inline
-def _power(m: tuple[Complex, ...], u: tuple[Real, ...]) -> float:
-    both = norm(m[0]) * u[0] + norm(m[1]) * u[1] + norm(m[2]) * u[2] + norm(m[3]) * u[3]
-    return total(both)  # type: ignore[no-any-return]
+def _power(m: tuple[Complex, ...], u: tuple[Real, ...]) -> Real:
+    return norm(m[0]) * u[0] + norm(m[1]) * u[1] + norm(m[2]) * u[2] + norm(m[3]) * u[3]

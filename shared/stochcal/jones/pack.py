@@ -13,6 +13,7 @@ from stochcal.compiled.jit import device_function, inline, kernel
 from stochcal.compiled.simd import (
     Complex,
     borrowed,
+    flat,
     gather,
     imag,
     join,
@@ -27,7 +28,7 @@ from stochcal.compiled.simd import (
     total,
 )
 from stochcal.jones.layout import Lanes
-from stochcal.jones.planes import add_scaled, ends_of, expand, get, put, stride_of, zeros
+from stochcal.jones.planes import add_product, ends_of, expand_hands, put, stride_of, zeros
 from stochcal.jones.sums import new_matrices
 
 USED, FLAGGED, NOT_FINITE, NO_WEIGHT, ZERO, CUT = range(6)
@@ -178,6 +179,7 @@ def add_model(
     lanes: Lanes,
     model: F32,
     summands: Int,
+    hands: int,
     planes: F32,
     stations: int,
     bands: Int,
@@ -191,13 +193,13 @@ def add_model(
         p, q = ends_of(v, stations)
         for c in range(len(channels)):
             if c == 0 or bands[c] != bands[c - 1]:
-                expand(planes[bands[c]], summands, p, q, pairs)
+                expand_hands(planes[bands[c]], summands, p, q, pairs, hands)
             m = zeros()
             for t in range(len(summands)):
-                m = add_scaled(get(pairs, t), load(model, (v, channels[c], t)), m)
+                m = add_product(pairs, t, load(model, (v, channels[c], t)), m, hands)
             put(summed, c, m)
         _find(lanes, v, products, len(channels), route)
-        for place in range(4):
+        for place in range(0, 4, 3 if hands else 1):
             _add_place(values, route, place, summed, np.float32(factor))
 
 
@@ -222,6 +224,15 @@ def _add_place(values: C64, route: _Route, place: int, summed: F32, factor: np.f
             values[row, c, a] += complex(factor * re, mirrored * im)
 
 
+@device_function
+def _is_doubtful(floats: F32) -> bool:
+    """Whether any number is very small, very large or NaN. This loop becomes vector code."""
+    least, most, sound = np.float32(2 * _SMALLEST**0.5), np.float32(_LARGEST**0.5 / 2), 0
+    for at in range(len(floats)):
+        sound += (abs(floats[at]) > least) & (abs(floats[at]) < most)
+    return sound < len(floats)
+
+
 @kernel
 def find_gaps(values: C64, products: Int, zeros: bool, gaps: Bool) -> int:
     """Set `gaps` where values are not finite or, with `zeros`, were not recorded. Counts them.
@@ -229,9 +240,9 @@ def find_gaps(values: C64, products: Int, zeros: bool, gaps: Bool) -> int:
     A zero was not recorded if a parallel hand of its visibility is zero. Cross-hands alone may
     well be zero, as they are in data without noise.
     """
-    count = 0
+    count, floats = 0, values.view(np.float32)
     for row in range(len(values)):
-        for c in range(values.shape[1]):
+        for c in range(values.shape[1] if _is_doubtful(flat(floats[row])) else 0):
             empty = broken = False
             for a in range(len(products)):
                 power = values[row, c, a].real ** 2 + values[row, c, a].imag ** 2
@@ -248,13 +259,25 @@ def find_gaps(values: C64, products: Int, zeros: bool, gaps: Bool) -> int:
 @kernel
 def weighted_power(values: C64, weights: F32, flags: Bool, rows: Bool) -> float:
     """Σ w |value|² over the usable values in the chosen `rows`; `weights` as for `pack_data`."""
-    power, step = 0.0, 1 if weights.shape[1] > 1 else 0
+    values, weights, flags = borrowed((values, weights, flags))
+    power, floats = 0.0, values.view(np.float32)
+    repeated = np.empty((1, *values.shape[1:]), np.float32)
     for row in range(len(values)):
-        for c in range(values.shape[1] if rows[row] else 0):
-            own = 0.0  # so that only one addition in four waits for the last
-            for a in range(values.shape[2]):
-                re, im = np.float64(values[row, c, a].real), np.float64(values[row, c, a].imag)
-                summand = weights[row, c * step, a] * (re * re + im * im)
-                own += summand if (summand > 0) & (summand < np.inf) & ~flags[row, c, a] else 0.0
-            power += own
+        if rows[row] and weights.shape[1] == values.shape[1]:
+            power += _row_power(flat(floats[row]), flat(weights[row]), flat(flags[row]))
+        elif rows[row]:
+            for c in range(values.shape[1]):
+                for a in range(values.shape[2]):
+                    repeated[0, c, a] = weights[row, 0, a]
+            power += _row_power(flat(floats[row]), flat(repeated), flat(flags[row]))
+    return power
+
+
+@device_function
+def _row_power(floats: F32, weights: F32, flags: Bool) -> float:
+    power = 0.0
+    for at in range(len(weights)):
+        re, im = np.float64(floats[np.uintp(2 * at)]), np.float64(floats[np.uintp(2 * at + 1)])
+        summand = weights[at] * (re * re + im * im)
+        power += summand if (summand > 0) & (summand < np.inf) & ~flags[at] else 0.0
     return power

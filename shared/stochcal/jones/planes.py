@@ -4,6 +4,9 @@ Planes hold one band's gains as float32, (direction, 2, 2, 2, place): the matrix
 imaginary, and the stations repeated cyclically so that any run of them is consecutive. A matrix
 of vectors is a tuple (m00, m01, m10, m11). A gradient g with respect to a complex x means that
 the cost changes by Re(conj(g) dx).
+
+Where a function takes `hands` and that is not 0, G has no cross-hands, and it neither reads nor
+writes them; see `parallel_hands`.
 """
 
 from typing import TypeAlias
@@ -148,6 +151,15 @@ def add_scaled(m: Matrix, c: Complex, to: Matrix) -> Matrix:
 
 
 @inline
+def add_product(matrices: F32, n: int, c: Complex, to: Matrix, hands: int) -> Matrix:
+    """c times matrix n of (n, 4, 2, LANES), plus `to`."""
+    if hands:
+        first, last = load(matrices, (n, 0)), load(matrices, (n, 3))
+        return fma(first, c, to[0]), to[1], to[2], fma(last, c, to[3])
+    return add_scaled(get(matrices, n), c, to)
+
+
+@inline
 def zeros() -> Matrix:
     """A matrix of zeros."""
     return zero(), zero(), zero(), zero()
@@ -165,6 +177,18 @@ def expand(planes: F32, summands: Int, p: int, q: int, pairs: F32) -> None:
             q0, q1 = conj(gain(planes, k, 0, j, q)), conj(gain(planes, k, 1, j, q))
             g = fma(p0, q0, g[0]), fma(p0, q1, g[1]), fma(p1, q0, g[2]), fma(p1, q1, g[3])
         put(pairs, t, g)
+
+
+@inline
+def expand_hands(planes: F32, summands: Int, p: int, q: int, pairs: F32, hands: int) -> None:
+    """`expand`, as far as `hands` needs it."""
+    planes, pairs = borrowed((planes, pairs))
+    if not hands:
+        expand(planes, summands, p, q, pairs)
+        return
+    for k in range(len(pairs)):
+        store(pairs, (k, 0), gain(planes, k, 0, 0, p) * conj(gain(planes, k, 0, 0, q)))
+        store(pairs, (k, 3), gain(planes, k, 1, 1, p) * conj(gain(planes, k, 1, 1, q)))
 
 
 @inline

@@ -57,6 +57,7 @@ def compile_solver() -> None:
     """The second process's part."""
     _empty_problem().minimise(_NO_GAINS, 1, 1, 0.0)
     _empty_problem().cost(_NO_GAINS)
+    _empty_problem().hessian_times(_NO_GAINS, _NO_GAINS)
 
 
 def compile_scatter() -> None:

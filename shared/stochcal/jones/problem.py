@@ -1,27 +1,21 @@
 """The bands of one window as a least-squares problem, worked on by a pool of threads."""
 
-from collections.abc import Callable
-from copy import copy
-from dataclasses import astuple
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
-from stochcal.arrays import C128, F32, F64, LANES, Bool, Int
+from stochcal.arrays import C128, F32, F64, LANES, Int
 from stochcal.config.tuning import BAND_SOLVE
 from stochcal.jones import eigenvectors, gains, normal_equations, sampling, solve, student
 from stochcal.jones.layout import BaselineLayout, Batch
 from stochcal.jones.noise import Noise
 from stochcal.jones.parallel_hands import hands_of
-from stochcal.jones.sums import GROUP, Sums, diagonal_of, linear_of, new_sums
+from stochcal.jones.sums import GROUP, diagonal_of, linear_of, new_sums
 from stochcal.optimize import lbfgs
-from stochcal.util.complex_arrays import inner, times_real
 from stochcal.util.thread_pool import Pool
 
-Result = TypeVar("Result")
-
-_LEAST_PART = 2000  # Jones matrices; for fewer, NumPy's calls cost more than their arithmetic
+_NO_SLOPES = np.empty((0, 0, 0, 2, 2), complex)
 _LEAST_SHARED_BYTES = 8_000_000  # to zero, which one thread does in a millisecond
 
 
@@ -43,9 +37,9 @@ def planes_of(jones: C128) -> F32:
     return planes
 
 
-def _inner(one: C128, other: C128) -> F64:
-    """Re⟨one, other⟩ of each band, (band, 1, 1, 1, 1)."""
-    return inner(one, other, 1).reshape(-1, 1, 1, 1, 1)
+def _plain(jones: C128) -> C128:
+    """Gains as the one type of array that the kernels are compiled for."""
+    return np.require(jones, complex, ["C", "W"])
 
 
 class Problem:
@@ -68,10 +62,12 @@ class Problem:
         self.directions, self._samples = int(summands[-1, 0]) + 1, samples
         self._hands = hands_of(kind, summands)
         self.sums = self._of_bands = new_sums(bands, layout, len(summands), samples, self._hands)
+        self._fixed_curvature: F64 | None = None  # that of phases, which depends on the sums alone
 
     def clear(self, bands: int | None = None) -> None:
         """Forget the data accumulated so far. One band alone may then take the samples of all."""
         self.sums = sums = self._of_bands
+        self._fixed_curvature = None
         if bands == 1 and len(sums.seen) > 1 and self._samples and sums.factor.size:
             samples = len(sums.seen) * self._samples
             self.sums = new_sums(1, self.layout, len(self.summands), samples, self._hands)
@@ -85,40 +81,13 @@ class Problem:
             parts = [part for array in arrays for part in np.array_split(array, self.pool.threads)]
             self.pool.map(lambda part: part.fill(0), parts)
 
-    def in_parts(self, task: Callable[["Problem", slice], Result]) -> list[Result]:
-        """Run `task(problem, bands)` for each of some ranges of bands, each wholly on one thread.
-
-        This shares out the NumPy work between the kernels too.
-        """
-        bands = len(self.sums.seen)
-        count = min(self.pool.threads, bands)
-        if bands * self.directions * self.layout.stations < count * _LEAST_PART:
-            return [task(self, slice(0, bands))]
-
-        def run(index: int) -> Result:
-            part, own = copy(self), slice(index * bands // count, (index + 1) * bands // count)
-            part.sums, part.pool = (
-                Sums._make(array[own] for array in self.sums),
-                Pool(1),
-            )
-            return task(part, own)
-
-        return self.pool.map(run, range(count))
-
     def measure_noise(self, batch: Batch, edges: Int, jones: C128) -> Noise:
         """The noise in a mini-batch; `edges` (band + 1,) are the bands' channels in it."""
-        planes, size = planes_of(jones), self.directions * self.kind.size
-
-        def measure(_: Problem, bands: slice) -> Noise:
-            own = edges[bands.start : bands.stop + 1]
-            return sampling.measure(
-                batch, self.summands, planes[bands], self.layout.stations, own, size
-            )
-
-        if len(jones) < len(self.sums.seen):
-            return measure(self, slice(0, len(jones)))
-        parts = [astuple(one) for one in self.in_parts(measure)]
-        return Noise(*map(np.concatenate, zip(*parts, strict=True)))
+        model, size = (
+            (self.summands, self._hands, planes_of(jones)),
+            self.directions * self.kind.size,
+        )
+        return sampling.measure(batch, *model, self.layout.stations, edges, size, self.pool)
 
     def accumulate(
         self,
@@ -134,7 +103,7 @@ class Problem:
         `precision` (band, 4) is 1 / (ν σ²), `station_weight` (band, station) scales it, and
         `factor` (band,) scales the curvature.
         """
-        planes, stations = planes_of(jones), self.layout.stations
+        planes, stations, self._fixed_curvature = planes_of(jones), self.layout.stations, None
         scales = np.column_stack([precision, factor]).astype(np.float32)
         repeated = np.take(
             station_weight.astype(np.float32), np.arange(planes.shape[-1]), 1, mode="wrap"
@@ -143,7 +112,17 @@ class Problem:
             self.sums.filled[: len(jones)] += np.diff(edges) * len(batch.data)
             if self.sums.filled.max() > room:  # The kernels check no bounds.
                 raise ValueError(f"A band has more than the {room} samples that were announced.")
-        given = (batch, self.sums, self.summands, planes, stations, edges, scales, repeated)
+        given = (
+            batch,
+            self.sums,
+            self.summands,
+            self._hands,
+            planes,
+            stations,
+            edges,
+            scales,
+            repeated,
+        )
         self.pool.share(
             partial(student.accumulate_batch, *given), self.layout.stride, self.layout.vectors
         )
@@ -169,6 +148,8 @@ class Problem:
         curvature, costs = np.zeros(jones.shape[:4]), np.zeros((len(jones), 2))
         falls = (BAND_SOLVE.least_fall, BAND_SOLVE.least_fall_with_penalty)
         limits = solve.Limits(steps, float(tolerance), *falls, BAND_SOLVE.refresh_steps)
+        if self._fixed_curvature is not None and len(self._fixed_curvature) == len(jones):
+            curvature, limits = self._fixed_curvature.copy(), limits._replace(refresh_steps=0)
         size = self.directions * self.layout.stations * self.kind.size
         block = 4 if self.kind.full else 1
 
@@ -181,44 +162,43 @@ class Problem:
             )
 
         self.pool.share(share, 0, len(jones))
+        if self.kind.phase_only and self._hands:
+            self._fixed_curvature = curvature
         return Minimum(jones, curvature, costs[:, 0], costs[:, 1])
 
     def cost(self, jones: C128) -> F64:
         """Each band's cost, (band,), counted from that of zero gains."""
-        return np.asarray(self._evaluate(jones[None])[0][0])
+        return self._evaluate(jones)[:, 0]
 
     def gradient(self, jones: C128) -> C128:
         """The gradient of each band's cost."""
-        return np.asarray(self._evaluate(jones[None])[1][0])
+        self._evaluate(jones, slopes := np.empty(jones.shape, complex))
+        return slopes
 
     def hessian_times(self, jones: C128, change: C128) -> C128:
         """The Hessian at `jones` applied to `change`, by a central difference of gradients."""
-        size, scale = (np.sqrt(_inner(one, one)) for one in (change, jones))
-        step = BAND_SOLVE.difference_step * scale
-        length = np.where(size * scale > 0, step / np.where(size > 0, size, 1), 1)
-        points, move = np.empty((2, *jones.shape), complex), times_real(change, length)
-        np.add(jones, move, out=points[0])
-        np.subtract(jones, move, out=points[1])
-        above, below = self._evaluate(points)[1]
-        return times_real(above - below, 0.5 / length)
+        result, step = np.empty(jones.shape, complex), BAND_SOLVE.difference_step
+        given = (self.sums, self.summands, self._hands, _plain(jones), _plain(change), step, result)
+        self.pool.share(partial(normal_equations.hessian_products, *given), 0, len(jones))
+        return result
 
     def common_gain(self, jones: C128) -> F64:
         """The factor on all of a band's gains that lowers its cost most, (band, 1, 1, 1, 1).
 
         The cost is a s² + b s in the factor's square s, so at 1 it is a + b and its slope 2a + b.
         """
-        (cost,), (gradient,) = self._evaluate(jones[None])
-        slope = _inner(jones, gradient) / 2
-        a = slope - cost.reshape(slope.shape)
-        return np.asarray(np.sqrt(np.maximum(1 - slope / np.where(a > 0, 2 * a, np.inf), 0)))
+        cost, outwards = self._evaluate(jones).T
+        slope = outwards / 2
+        a = slope - cost
+        squared = np.maximum(1 - slope / np.where(a > 0, 2 * a, np.inf), 0)
+        return np.asarray(np.sqrt(squared).reshape(-1, 1, 1, 1, 1))
 
-    def _evaluate(self, points: C128) -> tuple[F64, C128]:
-        """The costs (point, band) and the gradients at some gains (point, band, ...)."""
-        jones = np.require(points, complex, ["C", "W"])
-        slopes, costs = np.empty_like(jones), np.empty(jones.shape[:2])
-        given = (self.sums, self.summands, self._hands, jones, slopes, costs)
-        self.pool.share(partial(normal_equations.gradients, *given), 0, jones.shape[1])
-        return costs, slopes
+    def _evaluate(self, jones: C128, slopes: C128 = _NO_SLOPES) -> F64:
+        """(band, 2) the cost and Re⟨J, gradient⟩. Any `slopes` are filled with the gradient."""
+        costs = np.empty((len(jones), 2))
+        given = (self.sums, self.summands, self._hands, _plain(jones), slopes, costs)
+        self.pool.share(partial(normal_equations.gradients, *given), 0, len(jones))
+        return costs
 
     def scatter(self, jones: C128, modes: F64, weight: F64) -> F64:
         """The variance of the baselines' gradients over their curvature, (mode + 1, direction).
@@ -234,6 +214,7 @@ class Problem:
         given = (
             self.sums,
             self.summands,
+            self._hands,
             planes_of(jones),
             self.layout.stations,
             table,
@@ -250,17 +231,8 @@ class Problem:
 
     def coverage(self, bands: int) -> tuple[F64, F64]:
         """The visibilities and the baselines with data that each station has: (band, station)."""
-        count, stations = self.sums.seen[:bands].reshape(bands, -1), self.layout.stations
-        ends = [
-            (end.ravel() + stations * np.arange(bands)[:, None]).ravel()
-            for end in self.layout.ends()
-        ]
-
-        def by_station(values: F32 | Bool) -> F64:
-            summed = sum(np.bincount(end, values.ravel(), bands * stations) for end in ends)
-            return np.asarray(summed, float).reshape(bands, stations)
-
-        return by_station(count), by_station(count > 0)
+        seen = self.sums.seen[:bands]
+        return self.layout.by_station(seen), self.layout.by_station(seen > 0)
 
     def eigenvector_phases(self, bands: int) -> C128:
         """Unitary gains for the first `bands`, each direction fitted as if it were the only one."""

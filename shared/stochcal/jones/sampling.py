@@ -1,17 +1,19 @@
 """Drawing a sample of a mini-batch's residuals, from which its noise is estimated."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from stochcal.arrays import F32, F64, LANES, Int
 from stochcal.compiled.jit import kernel
-from stochcal.compiled.simd import borrowed, load
+from stochcal.compiled.simd import borrowed, load, take
 from stochcal.config.tuning import NOISE
 from stochcal.jones.layout import Batch
 from stochcal.jones.noise import Noise, exact_share, station_weights, variance, worst_variance
-from stochcal.jones.planes import add_scaled, ends_of, expand, get, put, stride_of, zeros
+from stochcal.jones.planes import add_product, ends_of, expand_hands, put, stride_of, zeros
 from stochcal.jones.sums import new_matrices
+from stochcal.util.thread_pool import Pool
 
 
 class _Sample(NamedTuple):
@@ -25,14 +27,24 @@ class _Sample(NamedTuple):
 
 @kernel
 def _draw(
-    batch: Batch, summands: Int, planes: F32, stations: int, edges: Int, sample: _Sample
+    batch: Batch,
+    summands: Int,
+    hands: int,
+    planes: F32,
+    stations: int,
+    edges: Int,
+    sample: _Sample,
+    queue: Int,
 ) -> None:
-    """Fill the sample from visibilities spread evenly over baselines, slots and channels."""
+    """Sample the queued bands' visibilities, evenly over baselines, slots and channels."""
     pairs, model = new_matrices(len(summands)), new_matrices(1)
     batch, summands, planes, sample = borrowed((batch, summands, planes, sample))
     skip, room = stride_of(stations), sample.squares.shape[2] - 2 * LANES
     vectors = batch.data.shape[1] - skip
-    for band in range(len(edges) - 1):
+    while True:
+        band = take(queue)
+        if band < 0:
+            return
         width = edges[band + 1] - edges[band]
         items, fullest = vectors * width * len(batch.data), 0
         for turn in range(items):
@@ -40,10 +52,10 @@ def _draw(
             v, rest = skip + item % vectors, item // vectors
             s, c = rest // width, edges[band] + rest % width
             p, q = ends_of(v, stations)
-            expand(planes[band], summands, p, q, pairs)
+            expand_hands(planes[band], summands, p, q, pairs, hands)
             m = zeros()
             for t in range(len(summands)):
-                m = add_scaled(get(pairs, t), load(batch.model, (s, v, c, t)), m)
+                m = add_product(pairs, t, load(batch.model, (s, v, c, t)), m, hands)
             put(model, 0, m)
             for lane in range(LANES):
                 misfit = power = 0.0
@@ -71,7 +83,14 @@ def _draw(
 
 
 def measure(
-    batch: Batch, summands: Int, planes: F32, stations: int, edges: Int, size: int
+    batch: Batch,
+    summands: Int,
+    hands: int,
+    planes: F32,
+    stations: int,
+    edges: Int,
+    size: int,
+    pool: Pool,
 ) -> Noise:
     """The noise under the gains in `planes` (band, ...), for bands with these channel `edges`.
 
@@ -86,7 +105,7 @@ def measure(
         visited=np.ones(bands),
         logs=np.zeros((bands, stations, 2)),
     )
-    _draw(batch, summands, planes, stations, edges, sample)
+    pool.share(partial(_draw, batch, summands, hands, planes, stations, edges, sample), 0, bands)
     log_power, counts = sample.logs[..., 0], sample.logs[..., 1]
     present, visibilities = (counts > 0).sum(1).astype(float), counts.sum(1) / 2
     data_power = np.exp(sample.level / np.maximum(visibilities, 1))

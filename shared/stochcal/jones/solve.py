@@ -29,7 +29,7 @@ class Limits(NamedTuple):
     tolerance: float  # the promised fall in cost that is not worth a step
     least_fall: float  # likewise, as a share of the fall so far
     least_fall_with_penalty: float
-    refresh_steps: int
+    refresh_steps: int  # 0 is never: diagonal gains then take the `curvature` that they are given
 
 
 @kernel
@@ -51,6 +51,15 @@ def _add_penalty(jones: C128, prox_target: C128, rho: F64, slope: C128) -> float
                 slopes[index] += complex(rho[k] * gap.real, rho[k] * gap.imag)
                 cost += 0.5 * rho[k] * (gap.real * gap.real + gap.imag * gap.imag)
     return cost
+
+
+@device_function
+def _to_rows(curvature: F64, rows: C128) -> None:
+    """Lay out a diagonal (direction, station, receptor) as `gauss_newton` does."""
+    for k in range(len(curvature)):
+        for n in range(curvature.shape[1]):
+            for a in range(2):
+                rows[2 * k + a, n, a, a] = curvature[k, n, a]
 
 
 @kernel
@@ -98,10 +107,13 @@ def solve_bands(
             cost += _add_penalty(own, prox_target[band], rho[band], slope)
             to_gradient(kind, own, slope, gradient)
             if evaluations == 0 or (
-                state.scalars[lbfgs.STEPS] >= taken + limits.refresh_steps
+                0 < limits.refresh_steps <= state.scalars[lbfgs.STEPS] - taken
                 and cost < state.scalars[lbfgs.COST]
             ):
-                gauss_newton(sums, band, summands, hands, work, rows)
+                if limits.refresh_steps:
+                    gauss_newton(sums, band, summands, hands, work, rows)
+                else:
+                    _to_rows(curvature[band], rows)
                 invert_blocks(kind, rows, rho[band], blocks)
                 taken = state.scalars[lbfgs.STEPS]
             outcome = lbfgs.advance(state, cost, gradient, blocks)

@@ -5,7 +5,7 @@ value's weight times the `precision` of its band and correlation, 1 / (ν σ²).
 respect to the model is u r, with the robust weight u = 2x / (1 + x r²).
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -37,11 +37,12 @@ from stochcal.jones.layout import Batch
 from stochcal.jones.normal_equations import new_scratch
 from stochcal.jones.planes import (
     Matrix,
-    add_scaled,
+    add_product,
     collect,
     contract,
     ends_of,
     expand,
+    expand_hands,
     get,
     put,
     spread,
@@ -53,7 +54,7 @@ from stochcal.jones.sums import (
     GROUP,
     Sums,
     clear_factor,
-    excess,
+    excess_hands,
     is_factored,
     new_matrices,
     read_linear,
@@ -61,8 +62,11 @@ from stochcal.jones.sums import (
 )
 
 _TILE = 20  # samples between the two halves of a pass, so that they stay in the first cache
-_AHEAD = 12  # samples
+_AHEAD = 96  # cache lines, of which a sample has six and one for each summand
+_LONG_RUN = 11  # channels, beyond which most samples ahead are in the same row block
 _LARGEST = 1e18  # of 1 + x r², so that the product of two is a float32
+
+Place: TypeAlias = tuple[int, int]  # a row block and a channel
 
 
 class Tile(NamedTuple):
@@ -85,13 +89,24 @@ def _new_tile(summands: int) -> Tile:
 
 
 @inline
-def _residual(batch: Batch, s: int, v: int, c: int, pairs: F32, tile: Tile, n: int) -> Matrix:
-    """Model less data for one sample, whose c are kept as sample n of the tile."""
-    r = zeros()
+def _residual(
+    batch: Batch, v: int, at: Place, ahead: Place, pairs: F32, tile: Tile, n: int, hands: int
+) -> Matrix:
+    """Model less data for one sample, whose c are kept as sample n of the tile.
+
+    Meanwhile the sample `ahead` is fetched. A band's samples lie in short runs, one in each row
+    block, which processors do not foresee.
+    """
+    (s, c), (later_s, later_c), r = at, ahead, zeros()
     for t in range(len(pairs)):
+        prefetch(batch.model, (later_s, v, later_c, t))
         coefficient = load(batch.model, (s, v, c, t))
         store(tile.model, (t, n), coefficient)
-        r = add_scaled(get(pairs, t), coefficient, r)
+        r = add_product(pairs, t, coefficient, r, hands)
+    for correlation in range(4):
+        prefetch(batch.data, (later_s, v, later_c, correlation))
+    prefetch(batch.weights, (later_s, v, later_c, 0))
+    prefetch(batch.weights, (later_s, v, later_c, 2))
     return (
         r[0] - load(batch.data, (s, v, c, 0)),
         r[1] - load(batch.data, (s, v, c, 1)),
@@ -101,21 +116,15 @@ def _residual(batch: Batch, s: int, v: int, c: int, pairs: F32, tile: Tile, n: i
 
 
 @inline
-def _look_ahead(batch: Batch, s: int, v: int, c: int, width: int, jump: int) -> None:
-    """Fetch a sample some way on: in a later row block, or after the last, `jump` channels further.
-
-    A band's samples lie in short runs, one in each row block, which processors do not foresee.
-    """
-    if width < _AHEAD:
-        s += (_AHEAD + width - 1) // width
-        while s >= len(batch.data):
-            s, c = s - len(batch.data), c + jump
-        for correlation in range(4):
-            prefetch(batch.data, (s, v, c, correlation))
-        prefetch(batch.weights, (s, v, c, 0))
-        prefetch(batch.weights, (s, v, c, 2))
-        for t in range(batch.model.shape[3]):
-            prefetch(batch.model, (s, v, c, t))
+def _lead(batch: Batch, s: int, width: int, jump: int) -> Place:
+    """The row block to fetch during s, and how many channels on: `jump`, after the last one."""
+    samples = max(1, _AHEAD // (batch.model.shape[3] + 6))
+    if width > _LONG_RUN:
+        return s, samples
+    later, channels = s + (samples + width - 1) // width, 0
+    while later >= len(batch.data):
+        later, channels = later - len(batch.data), channels + jump
+    return later, channels
 
 
 @inline
@@ -132,12 +141,12 @@ def _robust(r: Complex, x: Real, tile: Tile, n: int, correlation: int) -> tuple[
 
 
 @inline
-def _add_slopes(tile: Tile, samples: int, slopes: F32) -> None:
+def _add_slopes(tile: Tile, samples: int, slopes: F32, hands: int) -> None:
     """slopes[t] += Σ u r conj(c_t)."""
     for t in range(len(slopes)):
         d = get(slopes, t)
         for n in range(samples):
-            d = add_scaled(get(tile.scores, n), conj(load(tile.model, (t, n))), d)
+            d = add_product(tile.scores, n, conj(load(tile.model, (t, n))), d, hands)
         put(slopes, t, d)
 
 
@@ -186,6 +195,7 @@ def _accumulate_vector(
     tile: Tile,
     pairs: F32,
     slopes: F32,
+    hands: int,
 ) -> None:
     batch, sums, tile, pairs, slopes = borrowed((batch, sums, tile, pairs, slopes))
     p0, p1 = station_weight * splat(scales[band, 0]), station_weight * splat(scales[band, 1])
@@ -194,9 +204,9 @@ def _accumulate_vector(
     n, width, one, huge = 0, edges[band + 1] - edges[band], splat(1.0), splat(1e38)
     scale, first = splat(scales[band, 4] / 8), sums.filled[band] - width * len(batch.data)
     for s in range(len(batch.data)):
+        later, lead = _lead(batch, s, width, width)
         for c in range(edges[band], edges[band + 1]):
-            _look_ahead(batch, s, v, c, width, width)
-            r = _residual(batch, s, v, c, pairs, tile, n)
+            r = _residual(batch, v, (s, c), (later, c + lead), pairs, tile, n, hands)
             x0, x1 = load(batch.weights, (s, v, c, 0)), load(batch.weights, (s, v, c, 1))
             x2, x3 = load(batch.weights, (s, v, c, 2)), load(batch.weights, (s, v, c, 3))
             seen += minimum((x0 + x1 + x2 + x3) * huge, one)
@@ -206,7 +216,7 @@ def _accumulate_vector(
             store(tile.weight, (n,), (u0 + u1) + (u2 + u3))
             n += 1
             if n == _TILE or (s == len(batch.data) - 1 and c == edges[band + 1] - 1):
-                _add_slopes(tile, n, slopes)
+                _add_slopes(tile, n, slopes, hands)
                 if is_factored(sums):
                     _add_factor(tile, n, scale, sums.factor[band, v], first)
                 else:
@@ -222,6 +232,7 @@ def accumulate_batch(
     batch: Batch,
     sums: Sums,
     summands: Int,
+    hands: int,
     planes: F32,
     stations: int,
     edges: Int,
@@ -246,21 +257,24 @@ def accumulate_batch(
         p, q = ends_of(v, stations)
         for band in range(len(edges) - 1):
             if edges[band] < edges[band + 1]:
-                if is_factored(sums):
-                    new = (edges[band + 1] - edges[band]) * len(batch.data)
-                    clear_factor(sums, band, v, sums.filled[band] - new)
-                expand(planes[band], summands, p, q, pairs)
-                if total(load(sums.seen, (band, v))) > 0:
+                first = sums.filled[band] - (edges[band + 1] - edges[band]) * len(batch.data)
+                begun = total(load(sums.seen, (band, v))) > 0
+                if is_factored(sums):  # What this batch will fill is read only by the next lines.
+                    clear_factor(sums, band, v, first if begun else sums.filled[band])
+                expand_hands(planes[band], summands, p, q, pairs, hands)
+                if begun:
                     read_linear(sums, band, v, linear)
-                    excess(sums, band, v, pairs, linear, slopes)
+                    excess_hands(sums, band, v, pairs, linear, slopes, hands)
                 else:
                     for t in range(len(summands)):
                         put(slopes, t, zeros())
                 least = minimum(
                     load_from(station_weight, (band, p)), load_from(station_weight, (band, q))
                 )
-                _accumulate_vector(batch, sums, band, v, edges, scales, least, tile, pairs, slopes)
-                excess(sums, band, v, pairs, slopes, linear)
+                _accumulate_vector(
+                    batch, sums, band, v, edges, scales, least, tile, pairs, slopes, hands
+                )
+                excess_hands(sums, band, v, pairs, slopes, linear, hands)
                 write_linear(sums, band, v, linear)
 
 
@@ -280,9 +294,9 @@ def _cost_of_vector(
     batch, tile, pairs, slopes = borrowed((batch, tile, pairs, slopes))
     n, powers, product = 0, splat(0.0), load(rest, (0,))
     for s in range(len(batch.data)):
+        later, lead = _lead(batch, s, last - first, batch.data.shape[2])
         for c in range(first, last):
-            _look_ahead(batch, s, v, c, last - first, batch.data.shape[2])
-            r = _residual(batch, s, v, c, pairs, tile, n)
+            r = _residual(batch, v, (s, c), (later, c + lead), pairs, tile, n, 0)
             for correlation in range(4):
                 x = load(batch.weights, (s, v, c, correlation)) * splat(precision)
                 product *= _robust(r[correlation], x, tile, n, correlation)[1]
@@ -290,7 +304,7 @@ def _cost_of_vector(
                 product = mantissa(product)
             n += 1
             if n == _TILE or (s == len(batch.data) - 1 and c == last - 1):
-                _add_slopes(tile, n, slopes)
+                _add_slopes(tile, n, slopes, 0)
                 n = 0
     store(rest, (0,), product)
     return total(powers)  # type: ignore[no-any-return]

@@ -127,14 +127,12 @@ def shares(weight: F32, band: int, v: int) -> tuple[Real, Real, Real, Real]:
 
 @inline
 def read_linear(sums: Sums, band: int, v: int, result: F32) -> None:
-    """Copy b into matrices (summand, 4, 2, LANES), with zeros for what is not kept."""
+    """Copy b into matrices (summand, 4, 2, LANES), as far as it is kept."""
     linear, result = borrowed((sums.linear, result))
+    step = 1 if linear.shape[3] == 4 else 3
     for t in range(len(result)):
-        if linear.shape[3] == 4:
-            put(result, t, get(linear[band, v], t))
-        else:
-            first, last = load(linear, (band, v, t, 0)), load(linear, (band, v, t, 1))
-            put(result, t, (first, zero(), zero(), last))
+        for element in range(linear.shape[3]):
+            store(result, (t, element * step), load(linear, (band, v, t, element)))
 
 
 @inline
@@ -228,15 +226,17 @@ def _add_group(
         store(result, (t, element), fma(conj(_sample(factor, band, v, group, t, 3)), y3, h))
 
 
-@device_function
-def _multiply_factored(sums: Sums, band: int, v: int, pairs: F32, result: F32) -> None:
+@inline
+def _multiply_some(sums: Sums, band: int, v: int, pairs: F32, result: F32, hands: int) -> None:
+    """`multiply` for every element, or for those of the `hands`."""
     sums, pairs, result = borrowed((sums, pairs, result))
-    for element in range(4):
-        if sums.linear.shape[3] == 4 or element % 3 == 0:
-            multiply(sums, band, v, pairs, result, element)
-        else:
-            for t in range(len(result)):
-                store(result, (t, element), zero())
+    for element in range(hands if hands else 4):
+        multiply(sums, band, v, pairs, result, 3 * element if hands else element)
+
+
+@device_function
+def _multiply_all(sums: Sums, band: int, v: int, pairs: F32, result: F32) -> None:
+    _multiply_some(sums, band, v, pairs, result, 0)
 
 
 @inline
@@ -248,7 +248,7 @@ def excess(sums: Sums, band: int, v: int, pairs: F32, minus: F32, result: F32) -
     sums, pairs, minus, result = borrowed((sums, pairs, minus, result))
     s, twice = shares(sums.weight, band, v), splat(0.0)
     if is_factored(sums):
-        _multiply_factored(sums, band, v, pairs, result)
+        _multiply_all(sums, band, v, pairs, result)
     for t in range(len(pairs)):
         if is_factored(sums):
             h = get(result, t)
@@ -263,6 +263,23 @@ def excess(sums: Sums, band: int, v: int, pairs: F32, minus: F32, result: F32) -
             dot(g[2], d[2] - b[2]) + dot(g[3], d[3] - b[3])
         )
     return twice
+
+
+@inline
+def excess_hands(
+    sums: Sums, band: int, v: int, pairs: F32, minus: F32, result: F32, hands: int
+) -> None:
+    """`excess`, as far as `hands` needs it; see `planes`."""
+    sums, pairs, minus, result = borrowed((sums, pairs, minus, result))
+    if not hands:
+        excess(sums, band, v, pairs, minus, result)
+        return
+    s = shares(sums.weight, band, v)
+    _multiply_some(sums, band, v, pairs, result, hands)
+    for t in range(len(pairs)):
+        first, last = load(result, (t, 0)), load(result, (t, 3 * (hands - 1)))
+        store(result, (t, 0), first * s[0] - load(minus, (t, 0)))
+        store(result, (t, 3), last * s[3] - load(minus, (t, 3)))
 
 
 @inline

@@ -7,6 +7,7 @@ of its coherency that can differ from zero, with E the unit matrix of that eleme
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import numpy as np
@@ -22,6 +23,7 @@ from stochcal.sky.predict_sum import sum_components
 if TYPE_CHECKING:
     from stochcal.sky.beam import StationBeam
     from stochcal.sky.feed_rotation import FeedRotation
+    from stochcal.util.thread_pool import Pool
 
 Smearing: TypeAlias = Literal["none", "time", "frequency", "both"]
 
@@ -89,12 +91,19 @@ class Predictor:
         self._mixed = bool((layout.spans[:, 1] > 1).any())
 
     def predict(
-        self, baselines: Baselines, freq_hz: F64, width_hz: F64, out: F32, first_summand: int = 0
+        self,
+        baselines: Baselines,
+        freq_hz: F64,
+        width_hz: F64,
+        out: F32,
+        first_summand: int = 0,
+        pool: "Pool | None" = None,
     ) -> None:
         """Overwrite `out[:, :, first_summand : first_summand + summands]` with c_t in Jy.
 
         `freq_hz` and `width_hz` are (channel,). `out` is C-contiguous, (vector, channel, all
-        summands, 2, LANES): real parts, then imaginary parts. The work is done without the GIL.
+        summands, 2, LANES): real parts, then imaginary parts. The work is done without the GIL,
+        and shared among the threads of any `pool`.
         """
         uvw = np.ascontiguousarray(baselines.uvw, dtype=np.float64)
         freq_hz = np.asarray(freq_hz, dtype=np.float64)
@@ -106,19 +115,13 @@ class Predictor:
         plan = self._plans.get(freq_hz, widths)
         exposure = None if self._plain else self._exposure(baselines)
         for tile in self._plans.tiles(plan):
-            sum_components(
-                uvw,
-                tile.axes,
-                tile.shape,
-                tile.flux,
-                tile.pieces,
-                plan.runs,
-                plan.run_hz,
-                plan.order,
-                exposure,
-                out,
-                first_summand,
-            )
+            entries = (tile.axes, tile.shape, tile.flux, tile.pieces)
+            channels = (plan.runs, plan.run_hz, plan.order)
+            task = partial(sum_components, uvw, *entries, *channels, exposure, out, first_summand)
+            if pool is None:
+                task(np.array([0, len(uvw)], np.int64))
+            else:
+                pool.share(task, 0, len(uvw))
         if self._mixed:
             mix_planes(self._spans, out, first_summand)
         if self._rotation is not None and out.size:

@@ -4,7 +4,7 @@ import numpy as np
 
 from stochcal.arrays import F32, F64, LANES, Int
 from stochcal.compiled.jit import kernel
-from stochcal.compiled.simd import join, load, narrow, phasor, project, sinc, splat, store
+from stochcal.compiled.simd import join, load, narrow, phasor, project, sinc, splat, store, take
 from stochcal.sky.predict_steps import (
     GAUSSIAN,
     GROUP,
@@ -45,6 +45,7 @@ def sum_components(
     exposure: float | None,
     out: F32,
     first_summand: int,
+    queue: Int,
 ) -> None:
     """Write the sum of each piece's entries to its summand of `out`, or add it there.
 
@@ -54,7 +55,7 @@ def sum_components(
     runs: (run, 2) first channel and count. run_hz: (run, 3) start, step and smearing width.
     order: (channel,) the place in `out` of each channel.
     exposure: s, to smear over. None compiles a smaller kernel, without smearing, disks and rings.
-    out: (vector, channel, summand, 2, LANES).
+    out: (vector, channel, summand, 2, LANES). queue: the vectors to fill; see `Pool.share`.
     """
     sums = np.empty((LONGEST_RUN, 2, LANES), np.float32)
     starts = np.empty((_BATCH, 5, 2, LANES), np.float32)
@@ -63,7 +64,10 @@ def sum_components(
     zero = join(splat(0.0), splat(0.0))
     for k in range(LONGEST_RUN):
         store(sums, (k,), zero)
-    for vector in range(len(uvw)):
+    while True:
+        vector = take(queue)
+        if vector < 0:
+            return
         for run in range(len(runs)):
             first, count = runs[run, 0], runs[run, 1]
             start_hz, step_hz = run_hz[run, 0], run_hz[run, 1]

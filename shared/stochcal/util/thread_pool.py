@@ -2,10 +2,11 @@
 
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
+from itertools import pairwise
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
@@ -35,19 +36,47 @@ class Pool:
         """Run `task` on each item. However this ends, no task is still running afterwards."""
         return TaskGroup(self, [partial(task, item) for item in items]).finish()
 
+    def fold(
+        self,
+        task: Callable[[Item], Result],
+        items: Sequence[Item],
+        add: Callable[[Item, Result], object],
+    ) -> None:
+        """Run `task` on each item, and hand the results to `add` one at a time, in order.
+
+        Whichever thread has the next result adds it, so few are kept and no thread waits for that.
+        """
+        ready: dict[int, Result] = {}
+        lock, added = threading.Lock(), 0
+
+        def run(index: int) -> None:
+            nonlocal added
+            result = task(items[index])
+            with lock:
+                ready[index] = result
+                while added in ready:
+                    add(items[added], ready.pop(added))
+                    added += 1
+
+        self.map(run, range(len(items)))
+
     def share(self, task: Callable[[Int], object], first: int, last: int) -> None:
         """Run `task(queue)` on each thread; its kernel takes the numbers of a range from the queue.
 
-        A thread that is slow, or starts late, then just takes fewer. The queue is (2,): the next
-        number, and the end.
+        The queue is (2,): the next number, and the end. Each thread begins on a stretch of the
+        range of its own, since neighbouring numbers mean neighbouring memory, which two processors
+        would take from each other's caches. One that has finished helps with the other stretches.
         """
-        queue = np.array([first, last], np.int64)
+        count = min(self.threads, last - first)
+        edges = [first + (last - first) * index // max(count, 1) for index in range(count + 1)]
+        queues = [np.array(ends, np.int64) for ends in pairwise(edges)]
 
-        def turn(_: int) -> None:
-            if queue[0] < last:
-                task(queue)
+        def turn(index: int) -> None:
+            for queue in queues[index:] + queues[:index]:
+                if queue[0] < queue[1]:
+                    task(queue)
 
-        self.map(turn, range(min(self.threads, last - first)))
+        self.map(turn, range(count))
 
     def submit_background(
         self, task: Callable[[Item], Result], items: Iterable[Item]

@@ -1,8 +1,9 @@
 """Mini-batches of one window: read, packed, predicted, and kept while they fit."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -63,6 +64,11 @@ class BatchLoader:
         self._looks_ahead = False
         self._coming: dict[int, tuple[Batch, TaskGroup[_Loaded]]] = {}  # by mini-batch
 
+    @property
+    def keeps_all(self) -> bool:
+        """Whether each mini-batch stays in memory while the others are read."""
+        return self._footprint.cached
+
     def begin(self, start: float, end: float) -> None:
         """Turn to the interval between two times, MJD s."""
         if (start, end) == self._span:
@@ -119,7 +125,7 @@ class BatchLoader:
         If all the mini-batches fit, the later ones are loaded while the earlier are being solved.
         """
         with buffer_pool.acquire() as self._data_buffers:
-            self._looks_ahead = self._may_look_ahead
+            self._looks_ahead = self._may_look_ahead and self.batches > 1
             try:
                 yield
             finally:
@@ -162,7 +168,8 @@ class BatchLoader:
 
     def _load_in_background(self, index: int) -> None:
         if index not in self._coming and (index, 0) not in self._counted:
-            batch, load = self._set_out(index, *self.ranges[0])
+            batch, packer = self._set_out(index, *self.ranges[0])
+            load = partial(self._fill, batch, packer)
             self._coming[index] = batch, self._pool.submit_background(load, range(len(batch.data)))
 
     def _load(self, index: int, first: int, last: int) -> tuple[Batch, list[ChannelBlock]]:
@@ -176,8 +183,8 @@ class BatchLoader:
                 batch, task_group = self._coming.pop(index)
                 loaded = task_group.finish()
             else:
-                batch, load = self._set_out(index, first, last)
-                loaded = self._pool.map(load, range(len(batch.data)))
+                batch, packer = self._set_out(index, first, last)
+                loaded = self._fill_all(batch, packer)
         channel_blocks, tallies = zip(*loaded, strict=True)
         if (index, first) not in self._counted:
             self._counted.add((index, first))
@@ -186,8 +193,8 @@ class BatchLoader:
             )
         return batch, list(channel_blocks)
 
-    def _set_out(self, index: int, first: int, last: int) -> tuple[Batch, Callable[[int], _Loaded]]:
-        """Room for a range of a mini-batch, and the task that fills one row block of it."""
+    def _set_out(self, index: int, first: int, last: int) -> tuple[Batch, Packer]:
+        """Room for a range of a mini-batch, and what reads its data."""
         extent = Extent(self.model, self.slots[index :: self.batches].tolist(), first, last)
         for_data, for_model = self._buffers_of(index)
         if isinstance(begun := for_data.key, Packer) and begun.extent == extent:
@@ -195,26 +202,38 @@ class BatchLoader:
         else:
             packer = Packer(extent, self._settings, for_data)
         shape = (*packer.data.shape[:3], len(self.model.summands), 2, LANES)
-        batch = Batch(packer.data, packer.weights, *for_model.take(shape))
+        return Batch(packer.data, packer.weights, *for_model.take(shape)), packer
 
-        def load(at: int) -> _Loaded:
-            channel_block, tally = packer.read(at)
-            autos = slice(self.model.layout.stride)  # which are not packed
-            batch.data[at, autos] = batch.weights[at, autos] = 0
-            return channel_block, self._predict(
-                channel_block, tally, batch.weights[at], batch.model[at]
-            )
+    def _fill_all(self, batch: Batch, packer: Packer) -> list[_Loaded]:
+        """Each thread takes whole row blocks. They share the rest, if that leaves fewer idle."""
+        count = len(batch.data)
+        rest = count % self._pool.threads
+        whole = count - rest if rest == 1 or self.model.is_only_a_sum else count
+        loaded = self._pool.map(partial(self._fill, batch, packer), range(whole))
+        self._pool.map(packer.read, range(whole, count))
+        return loaded + [self._fill(batch, packer, at, self._pool) for at in range(whole, count)]
 
-        return batch, load
+    def _fill(self, batch: Batch, packer: Packer, at: int, pool: Pool | None = None) -> _Loaded:
+        """Read and predict one row block."""
+        channel_block, tally = packer.read(at)
+        autos = slice(self.model.layout.stride)  # which are not packed
+        batch.data[at, autos] = batch.weights[at, autos] = 0
+        own = (batch.weights[at], batch.model[at])
+        return channel_block, self._predict(channel_block, tally, *own, pool)
 
     def _predict(
-        self, channel_block: ChannelBlock, tally: Int, weights: F32, coherency: F32
+        self,
+        channel_block: ChannelBlock,
+        tally: Int,
+        weights: F32,
+        coherency: F32,
+        pool: Pool | None,
     ) -> Int:
         """Fill one row block's model. Returns `tally`, less the data with no finite model."""
         if not len(channel_block.places):
             coherency[...] = 0
             return tally
-        bad = self.model.fill(channel_block, self.chunks(channel_block.row_block), coherency)
+        bad = self.model.fill(channel_block, self.chunks(channel_block.row_block), coherency, pool)
         if self._hold_out:
             channels = channel_block.first + np.arange(weights.shape[1])
             weights *= ~held_out(self.model.layout, channel_block.row_block.slot, channels)

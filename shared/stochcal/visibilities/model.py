@@ -18,6 +18,7 @@ from stochcal.ms.locks import CASACORE
 from stochcal.planning.grid import chunk_parents
 from stochcal.sky.model import Direction, Sky
 from stochcal.sky.predict import Baselines, Predictor
+from stochcal.util.thread_pool import Pool
 from stochcal.visibilities.rotation import feed_rotation, frame_of, turnable
 from stochcal.visibilities.source import VisibilitySource
 
@@ -120,6 +121,8 @@ class WindowModel:
         parents = chunk_parents(directions)
         chunk, self._sources = np.nonzero(parents[:, None] == np.array(direction))
         self.summands = summand_table(chunk, np.array(product, np.int64)[self._sources])
+        self.is_only_a_sum = beam is None and self._rotation is None and not self._columns
+        """Whether `fill` has little else to do than sum components, which threads can share."""
         # A cross-hand without its partner fills one of two summands, depending on the row's order.
         self._sparse = bool(self._columns) and len(held) > len(self.products)
 
@@ -161,11 +164,14 @@ class WindowModel:
         self.fill(channel_block, chunks, out)
         return out
 
-    def fill(self, channel_block: ChannelBlock, chunks: Int, out: F32) -> Bool | None:
+    def fill(
+        self, channel_block: ChannelBlock, chunks: Int, out: F32, pool: Pool | None = None
+    ) -> Bool | None:
         """Write the model into `out` (vector, channel, summand, 2, LANES).
 
         `chunks` (direction,) are the directions as solved that hold at this time. Returns where a
-        column is not finite, (vector, channel, LANES), if there are columns.
+        column is not finite, (vector, channel, LANES), if there are columns. Any `pool` shares the
+        sum of components.
         """
         count, plain = len(channel_block.places), int(self._sources.max()) + 1
         direct = out.shape[1:3] == (count, plain) and channel_block.row_block.channel_map is None
@@ -179,7 +185,7 @@ class WindowModel:
                 row_block.freq_hz[channel_block.channels],
                 row_block.width_hz[channel_block.channels],
             )
-            self._predictor.predict(baselines, freq_hz, width_hz, target)
+            self._predictor.predict(baselines, freq_hz, width_hz, target, pool=pool)
         if self._columns:
             marks, order = np.zeros((len(out), count, LANES), bool), np.arange(count)
             for name, summands in self._columns.items():

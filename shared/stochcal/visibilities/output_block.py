@@ -12,6 +12,8 @@ from stochcal.arrays import C64, F32, Bool, Int
 from stochcal.errors import MeasurementSetError
 from stochcal.jones import pack
 from stochcal.jones.correct import Inverses, correct
+from stochcal.jones.gains import GainKind
+from stochcal.jones.parallel_hands import hands_of
 from stochcal.visibilities.model import ChannelBlock, WindowModel
 from stochcal.visibilities.output import Output
 from stochcal.visibilities.packing import uv_reach
@@ -40,7 +42,7 @@ class OutputBlock:
         self._invalid = self._gaps
         self._tally = {"written": float(self._values.size)}
 
-    def add_model(self, coherency: F32, planes: F32, missing: Bool) -> None:
+    def add_model(self, coherency: F32, planes: F32, kind: GainKind, missing: Bool) -> None:
         """Subtract the model, or add it for a model output.
 
         `missing` (band, station, receptor) is where `planes` lack the gain of some direction.
@@ -56,8 +58,9 @@ class OutputBlock:
         kept = None if self._gaps is None else self._gaps & ~self._flags
         before = values[kept] if kept is not None else 0
         factor = 1.0 if self._output.product == "model" else -1.0
-        summands = (coherency, model.summands, planes, model.layout.stations, self._bands)
-        pack.add_model(values, factor, model.products, block.places, block.lanes, *summands)
+        given = (values, factor, model.products, block.places, block.lanes, coherency)
+        hands = hands_of(kind, model.summands)
+        pack.add_model(*given, model.summands, hands, planes, model.layout.stations, self._bands)
         if kept is not None:
             values[kept] = before
         if self._sampled:

@@ -10,8 +10,10 @@ import numpy as np
 from stochcal.arrays import C64, F32, LANES, Bool, Int
 from stochcal.config import Settings
 from stochcal.jones.correct import good_rows, inverses
+from stochcal.jones.gains import KINDS, GainKind
 from stochcal.jones.problem import planes_of
 from stochcal.planning.grid import chunk_parents
+from stochcal.util.complex_arrays import masked
 from stochcal.util.thread_pool import Pool
 from stochcal.visibilities.model import ChannelBlock, WindowModel
 from stochcal.visibilities.output import Output, correction_target
@@ -39,6 +41,7 @@ class Gains:
     """Gains ready for the kernels. Each row of a Jones matrix, a receptor, is good or bad alone."""
 
     planes: F32  # zero where a row is bad or its direction is not subtracted
+    kind: GainKind  # diagonal if all of them are, and otherwise full
     missing: Bool  # (band, direction, station, receptor) bad, in a direction that is subtracted
     inverse: "Inverses | None"  # towards the direction corrected for
 
@@ -46,8 +49,9 @@ class Gains:
     def of(cls, jones: C64, subtract: Bool) -> "Gains":
         """From (band, direction, station, 2, 2), NaN if bad, and (direction,) which to use."""
         good, wanted = good_rows(jones), subtract[:, None, None]
-        used = np.where((good & wanted)[..., None], jones, 0)
-        return cls(planes_of(used.astype(complex)), ~good & wanted, None)
+        planes = planes_of(masked(jones.astype(complex), (good & wanted)[..., None]))
+        leaks = planes[:, :, 0, 1].any() or planes[:, :, 1, 0].any()
+        return cls(planes, KINDS["full" if leaks else "diagonal"], ~good & wanted, None)
 
     def towards(self, jones: C64) -> "Gains":
         """The same, with a correction for the gains (band, station, 2, 2)."""
@@ -144,7 +148,8 @@ def write_block(
     if output.predicts:
         if coherency is None:
             coherency = model.coherency(channel_block, chunks)
-        block.add_model(coherency, gains.planes, np.asarray(gains.missing[:, chunks].any(1)))
+        missing = np.asarray(gains.missing[:, chunks].any(1))
+        block.add_model(coherency, gains.planes, gains.kind, missing)
     if gains.inverse is not None:
         block.correct(gains.inverse)
     return block.store()

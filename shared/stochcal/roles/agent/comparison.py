@@ -11,7 +11,6 @@ from stochcal.arrays import C128, F64, Bool, Int
 from stochcal.consensus import shrinkage
 from stochcal.jones import gains, gauge
 from stochcal.jones.noise import robust_moments
-from stochcal.jones.problem import Problem
 from stochcal.roles.agent.band_solver import BandFit, BandSolver
 from stochcal.util.complex_arrays import masked, power, times_real
 
@@ -102,17 +101,10 @@ class OwnSolutions:
 
     def split(self, jones: C128, model: C128) -> Residual:
         """`jones` as `model`, scaled to fit the data, plus a residual in the model's gauge."""
-
-        def split(problem: Problem, bands: slice) -> tuple[C128, C128, C128]:
-            rows, smooth = self.rows[bands], model[bands]
-            target = times_real(smooth, self.curvature[bands, ..., None, None])
-            own = gauge.align(masked(jones[bands], rows), target, self._ambiguity)
-            if not self._kind.phase_only:
-                # A subband's filter shapes all gains alike, which no polynomial follows.
-                smooth = times_real(smooth, problem.common_gain(smooth))
-            values = masked(own - smooth, rows)
-            return smooth, values, problem.hessian_times(own, values)
-
-        parts = self._solver.problem.in_parts(split)
-        scaled, values, hessian_product = map(np.concatenate, zip(*parts, strict=True))
-        return Residual(scaled, values, self.modes.power(values, hessian_product))
+        problem, target = self._solver.problem, times_real(model, self.curvature[..., None, None])
+        own = gauge.align(masked(jones, self.rows), target, self._ambiguity)
+        if not self._kind.phase_only:
+            # A subband's filter shapes all gains alike, which no polynomial follows.
+            model = times_real(model, problem.common_gain(model))
+        values = masked(own - model, self.rows)
+        return Residual(model, values, self.modes.power(values, problem.hessian_times(own, values)))
