@@ -6,6 +6,7 @@ from math import comb
 import numpy as np
 
 from stochcal.arrays import C128, F64
+from stochcal.util.complex_arrays import reals
 
 
 @dataclass(frozen=True)
@@ -46,13 +47,19 @@ def combine(matrix: F64, z: C128) -> C128:
     `z` is (direction, term, station, 2, 2) and the result (direction, row, station, 2, 2). The
     Kronecker product with the identity that this stands for is never formed.
     """
-    flat = np.ascontiguousarray(z, complex).reshape(*z.shape[:2], -1).view(float)
-    return np.asarray(matrix @ flat).view(complex).reshape(len(z), -1, *z.shape[2:])
+    return np.asarray(matrix @ _rows(z)).view(complex).reshape(len(z), -1, *z.shape[2:])
+
+
+def _rows(z: C128) -> F64:
+    """(direction, term, real number), with no copy if only the first two axes are exchanged."""
+    flat = np.asarray(z, complex).reshape(*z.shape[:2], -1)
+    return (flat if flat.strides[2] == flat.itemsize else flat.copy()).view(float)
 
 
 def evaluate(matrix: F64, z: C128) -> C128:
     """B Z, as (band, direction, station, 2, 2), for B (band, term)."""
-    return np.ascontiguousarray(combine(matrix, z).swapaxes(0, 1))
+    by_term = matrix @ reals(z.swapaxes(0, 1), 1)
+    return np.asarray(by_term.view(complex).reshape(len(matrix), len(z), *z.shape[2:]))
 
 
 def project(matrix: F64, jones: C128) -> C128:

@@ -5,6 +5,7 @@ import numpy as np
 from stochcal.arrays import C128, F64, Bool
 from stochcal.config.tuning import CONSENSUS
 from stochcal.consensus.basis import combine, invert
+from stochcal.util.complex_arrays import inner
 
 
 class Consensus:
@@ -19,6 +20,9 @@ class Consensus:
 
     def update(self, moment: C128, normal: F64) -> None:
         """The Z step, from the agents' sums Σ Bᵀ(Y + ρJ) and Σ ρ BᵀB."""
+        if not (self.alpha_metric.any() or self.multiplier.any()):
+            self.z = combine(invert(normal), moment)
+            return
         known = solved_stations(self.average)
         # A station that the average lacks is drawn to where it is, rather than to zero.
         target = np.where(known | ~known.any(2, keepdims=True), self.average, self.z)
@@ -55,5 +59,5 @@ def solved_stations(z: C128) -> Bool:
 
 def rms(difference: C128, normal: F64) -> F64:
     """The rms of B·`difference` over the bands that `normal` sums, for each direction."""
-    power = (difference.conj() * combine(normal, difference)).real.sum((1, 2, 3, 4))
+    power = inner(difference, combine(normal, difference), 1)
     return np.asarray(np.sqrt(np.maximum(power, 0) / difference[0, 0].size))

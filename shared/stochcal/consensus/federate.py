@@ -9,6 +9,7 @@ from stochcal.arrays import C64, C128, F64, Bool, Int
 from stochcal.config.tuning import CONSENSUS
 from stochcal.consensus.basis import Basis, combine, invert, normal_matrix, project
 from stochcal.jones import gauge
+from stochcal.util.complex_arrays import power
 
 _GAP_WEIGHT = 1e-6  # above rounding, and negligible beside any band that has data
 
@@ -54,8 +55,8 @@ def fit(basis: Basis, freq_hz: F64, jones: C128, weight: F64) -> Estimate:
     `jones` is (band, direction, station, 2, 2), zero where unsolved; `weight` (band, direction).
     """
     matrix = basis.matrix(freq_hz)
-    each = weight[:, :, None] * jones.any((-1, -2))
-    moment = project(matrix, each[..., None, None] * jones)
+    each = weight[:, :, None] * (power(jones, 3) != 0)
+    moment = combine(matrix.T * weight.T[:, None], jones.swapaxes(0, 1))
     normal = normal_matrix(matrix, weight)
     if (each == weight[:, :, None]).all():
         return Estimate(basis, combine(invert(normal), moment), normal)

@@ -97,10 +97,11 @@ def product(factors: Iterable[tuple[str, Values]], freq_hz: F64, feeds: Feeds) -
 
 def natural_values(gains: str, jones: C64) -> Values:
     """(..., element) the values of a term of the type `gains`, from matrices (..., 2, 2)."""
-    values = np.where(np.isfinite(jones), jones.astype(np.complex128), np.nan)
+    finite = np.isfinite(jones)
     if gains == "full":
-        return values.reshape(*values.shape[:-2], 4)
-    rows = np.where(np.isnan(values).any(-1), np.nan, values.diagonal(0, -2, -1))
+        return np.where(finite, jones.astype(np.complex128), np.nan).reshape(*jones.shape[:-2], 4)
+    diagonal = jones.diagonal(0, -2, -1).astype(np.complex128)
+    rows = np.where(finite[..., 0] & finite[..., 1], diagonal, np.nan)
     if TYPES[gains].elements == 1:
         rows = np.where(np.isnan(rows[..., 1:]), np.nan, rows[..., :1])
     return rows if TYPES[gains].complex else np.angle(rows)

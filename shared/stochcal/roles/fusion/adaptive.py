@@ -59,7 +59,9 @@ class _Schedule:
             if admm.exchange_is_due(round_):
                 self._federate(opening=False, last_chance=round_ + 1 == rounds)
         shared = admm.federated & (admm.centres > 0)
-        best = np.where(per_direction(shared) & admm.weighted, admm.average, admm.z)
+        best = admm.z
+        if admm.weighted and shared.any():
+            best = np.where(per_direction(shared), admm.average, best)
         support = admm.total_weight() * np.where(shared, admm.centres, 1) * self._constrained
         return admm.conclude(ConsensusResult(admm.z, best, admm.rho > 0, support))
 
@@ -91,7 +93,10 @@ class _Schedule:
             self._started, self._settled = True, self._is_small(admm.dual)
 
     def _federate(self, opening: bool, last_chance: bool) -> None:
-        admm, before = self._admm, self._admm.average
+        admm = self._admm
+        if admm.federation is None:
+            return
+        before = admm.average
         if not admm.exchange():
             return
         if admm.weighted and self._last_misfit_ratio and admm.federated.any():
