@@ -82,6 +82,7 @@ def _collect(sides: F32, result: C64) -> None:
     """Sum the planes of both ends, (2, ...), into (direction, element, station), and zero them."""
     sides, result = borrowed((sides, result))
     elements, stations = result.shape[1], result.shape[2]
+    clear(flat(result.view(np.float32)))
     for k in range(len(result)):
         for e in range(elements):
             at = e if elements == 4 else 3 * e
@@ -264,7 +265,7 @@ def diagonal_pass(block: Block, precision: F32, gains: C64, slope: C64, curvatur
 def full_pass(block: Block, precision: F32, gains: C64, slope: C64, curvature: C64) -> float:
     """The cost at `gains` (channel, direction, element, station).
 
-    `precision` (channel, 4) is 1 / (ν σ²). The gradient is added to `slope`, and unless
+    `precision` (channel, 4) is 1 / (ν σ²). The gradient is written to `slope`, and unless
     `curvature` is empty, the Gauss-Newton diagonal to that. Both have the shape of the gains.
     """
     return _pass(block, precision, gains, slope, curvature, 4)

@@ -12,10 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from stochcal.arrays import F32, F64, LIGHT_SPEED, Feeds
+from stochcal.chain import diagonals
 from stochcal.chain.matrices import Matrices, power
 from stochcal.solutions.terms import TEC_PHASE, Values
-
-_EXACT_RAD = 50.0  # float32 holds a smaller angle to 4e-6 rad
 
 
 class Channels(NamedTuple):
@@ -135,13 +134,9 @@ class Angle(TermType):
         slope = self.rad_per_unit(at.freq_hz)
         return slope - self.rad_per_unit(np.array(at.reference_hz)) if at.reference_hz else slope
 
-    def angle(self, x: F64, at: Channels) -> F32:
-        """The angle in rad, less whole turns where it is large."""
-        slope = self.slope(at)[:, None, None, None]
-        if np.abs(x).max() * np.abs(slope).max() < _EXACT_RAD:
-            return x.astype(np.float32) * slope.astype(np.float32)
-        angle = x * slope
-        return np.asarray(angle - 2 * np.pi * np.rint(angle / (2 * np.pi)), np.float32)
+    def phasors(self, x: F64, at: Channels) -> Matrices:
+        """exp(i angle)."""
+        return diagonals.phasors(x, self.slope(at))
 
     @abstractmethod
     def torque(self, m: Matrices, slope: Matrices) -> F32:
@@ -170,7 +165,7 @@ class Phase(Angle):
         self.identity, self.has_phase = (0.0,) * self.receptors, not self.dispersive
 
     def matrices(self, x: F64, at: Channels) -> Matrices:
-        return phasors(self.angle(x, at))
+        return self.phasors(x, at)
 
     def torque(self, m: Matrices, slope: Matrices) -> F32:
         return np.asarray((m.conj() * slope).imag)
@@ -192,10 +187,10 @@ class Rotation(Angle):
     identity = (0.0,)
 
     def matrices(self, x: F64, at: Channels) -> Matrices:
-        angle = self.angle(x, at)
-        cos, sin = np.cos(angle), np.sin(angle)
+        turn = self.phasors(x, at)
         if at.feeds == "circular":
-            return _joined(np.concatenate([cos, cos], -2), np.concatenate([sin, -sin], -2))
+            return np.concatenate([turn, turn.conj()], -2)
+        cos, sin = turn.real, turn.imag
         return np.concatenate([cos, -sin, sin, cos], -2).astype(np.complex64)
 
     def torque(self, m: Matrices, slope: Matrices) -> F32:
@@ -223,11 +218,6 @@ TYPES: dict[str, TermType] = {
     "rotation": Rotation(),
     "faraday": Rotation(lambda freq_hz: (LIGHT_SPEED / freq_hz) ** 2),
 }
-
-
-def phasors(angle: F32) -> Matrices:
-    """exp(i angle), several times faster than the complex exponential."""
-    return _joined(np.cos(angle), np.sin(angle))
 
 
 def _joined(real: F32 | F64, imaginary: F32 | F64) -> Matrices:

@@ -162,6 +162,11 @@ def project(uvw: F64, vector: int, axes: F64, row: int, column: int) -> Wide:
 
 
 @operation
+def widen(x: Real) -> Wide:
+    """x in float64."""
+
+
+@operation
 def narrow(wide: Wide, factor: float) -> Real:
     """wide · factor in float32."""
 

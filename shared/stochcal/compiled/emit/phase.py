@@ -94,6 +94,11 @@ def project(_: Any, uvw: Any, vector: Any, axes: Any, row: Any, column: Any) -> 
 
 
 @intrinsic
+def widen(_: Any, value: Any) -> Any:
+    return WIDE(REAL), lambda _c, b, _s, args: b.fpext(args[0], _DOUBLES)
+
+
+@intrinsic
 def narrow(_: Any, wide: Any, factor: Any) -> Any:
     def emit(_c: Any, b: Any, _s: Any, args: Any) -> Any:
         return b.fptrunc(b.fmul(args[0], _spread(b, args[1])), _VECTOR)

@@ -1,7 +1,7 @@
 """An agent's answers to the queries of a centre that solves a chain of terms."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
@@ -101,21 +101,31 @@ class ChainWorker:
             ]
 
     def _each(
-        self, query: ChainQuery, task: Callable[[_Part], Result]
-    ) -> Iterator[tuple[_Part, Result]]:
+        self,
+        query: ChainQuery,
+        task: Callable[[_Part], Result],
+        add: Callable[[_Part, Result], None],
+    ) -> None:
         def run(part: _Part) -> Result:
             return task(_without_held_out(part) if query.hold_out else part)
 
-        for window in range(len(self._loaders)):
-            for parts in self._batches(query, window):
-                yield from zip(parts, self._pool.map(run, parts), strict=True)
+        for window, loader in enumerate(self._loaders):
+            groups: Iterable[list[_Part]] = self._batches(query, window)
+            if loader.keeps_all:  # In order of time, a slow term's matrices serve many slots.
+                every = (part for parts in groups for part in parts)
+                groups = [sorted(every, key=lambda part: part.row_block.time)]
+            for parts in groups:
+                self._pool.fold(run, parts, add)
 
     def _coverage(self, query: ChainQuery) -> ChainAnswer:
         layout, (slots,) = self._loaders[0].model.layout, query.factors
         baselines, by_slot = np.zeros((layout.stations,) * 2), np.zeros(len(slots.starts))
-        for part, seen in self._each(query, lambda one: one.block.weights.any(2).sum(1)):
+
+        def add(part: _Part, seen: Int) -> None:
             np.add.at(baselines, layout.ends(), seen)
             by_slot[slots.time_cell(part.row_block.time)] += seen.sum()
+
+        self._each(query, lambda one: one.block.weights.any(2).sum(1), add)
         tally: Counter[str] = Counter()
         for loader in self._loaders:
             tally.update(loader.tally)
@@ -134,13 +144,16 @@ class ChainWorker:
             found += [chain.curvature(index) for index in wanted if curved]
             return cost, found
 
-        total, sums = 0.0, [np.zeros_like(query.factors[index].values) for index in indices]
-        for part, (cost, found) in self._each(query, differentiate):
-            total += cost
-            for index, summed, values in zip(indices, sums, found, strict=True):
+        costs, sums = [], [np.zeros_like(query.factors[index].values) for index in indices]
+
+        def add(part: _Part, found: tuple[float, list[F32]]) -> None:
+            costs.append(found[0])
+            for index, summed, values in zip(indices, sums, found[1], strict=True):
                 term = part.terms[index]
-                summed[term.factor.time_cell(part.row_block.time), term.cells] += values
-        return ChainAnswer(tuple(sums), total)
+                summed[term.factor.time_cell(part.row_block.time), term.where] += values
+
+        self._each(query, differentiate, add)
+        return ChainAnswer(tuple(sums), sum(costs, 0.0))
 
     def _search(self, query: ChainQuery) -> ChainAnswer:
         ((index, factor),) = ((i, one) for i, one in enumerate(query.factors) if one.wanted)
@@ -159,8 +172,11 @@ class ChainWorker:
             return np.asarray(chain.correlation(index).reshape(len(table), -1).T @ table)
 
         scores = np.zeros((times, directions * stations, len(query.trials)), np.complex64)
-        for part, found in self._each(query, correlate):
+
+        def add(part: _Part, found: NDArray[np.complex64]) -> None:
             scores[factor.time_cell(part.row_block.time)] += found
+
+        self._each(query, correlate, add)
         return ChainAnswer((scores.reshape(times, directions, stations, -1),))
 
     def _noise(self, query: ChainQuery) -> ChainAnswer:
@@ -239,8 +255,11 @@ class ChainWorker:
             return by_group.astype(float), np.array([*powers, floor])
 
         groups, sums = np.zeros(SCORE_GROUPS), np.zeros(3)
-        for _, (costs, powers) in self._each(replace(query, hold_out=False), score):
-            groups, sums = groups + costs, sums + powers
+
+        def add(_: _Part, found: tuple[F64, F64]) -> None:
+            groups[:], sums[:] = groups + found[0], sums + found[1]
+
+        self._each(replace(query, hold_out=False), score, add)
         return ChainAnswer((groups, sums))
 
     def _write(self, query: ChainQuery) -> ChainAnswer:
