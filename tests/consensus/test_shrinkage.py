@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from stochcal.consensus import shrinkage
+from stochcal.util.thread_pool import Pool
 from support.kernel_twin import normal
 
 SPAN = (115e6, 185e6)
@@ -18,7 +19,7 @@ def test_shrinkage_is_never_worse_than_keeping_everything(strength, seed):
     )
     truth = strength * normal(rng, bands, 1, 40, 2, 2) / np.sqrt(w)
     seen = truth + normal(rng, *truth.shape) / np.sqrt(w)
-    power = modes.power(seen, w * seen)
+    power = modes.power(seen, w * seen, Pool(1))
     kept = modes.keep(seen, shrinkage.fractions(power, 320 * modes.sizes[:, None]))
     assert power.sum() == pytest.approx((w * np.abs(seen) ** 2).sum())
     risk, free = ((w * np.abs(one - truth) ** 2).sum() for one in (kept, seen))
@@ -31,7 +32,7 @@ def test_a_real_slope_is_kept_and_the_noise_around_it_is_not(seed):
     truth = 3 * x * normal(rng, 1, 2, 30, 2, 2) * np.reshape([1, 0], (2, 1, 1, 1))
     seen = truth + normal(rng, *truth.shape)
     modes = shrinkage.Modes.over(np.linspace(*SPAN, 16), np.ones(16))
-    kept = shrinkage.fractions(modes.power(seen, seen), 240 * modes.sizes[:, None])
+    kept = shrinkage.fractions(modes.power(seen, seen, Pool(1)), 240 * modes.sizes[:, None])
     assert kept[1, 0] > 0.95
     assert np.count_nonzero(kept) == 1
     assert np.linalg.norm(modes.keep(seen, kept) - truth) < 0.25 * np.linalg.norm(seen - truth)

@@ -15,7 +15,9 @@ import numpy as np
 
 from stochcal.arrays import C128, F64
 from stochcal.config.tuning import SHRINKAGE
-from stochcal.util.complex_arrays import inner, reals, times_real
+from stochcal.consensus import all_bands
+from stochcal.util.complex_arrays import reals, times_real
+from stochcal.util.thread_pool import Pool
 
 
 @dataclass(frozen=True)
@@ -40,14 +42,12 @@ class Modes:
         count = self.matrix.shape[1]
         return np.append(np.ones(count), np.count_nonzero(self.root) - count)
 
-    def power(self, residual: C128, hessian_product: C128) -> F64:
+    def power(self, residual: C128, hessian_product: C128, pool: Pool) -> F64:
         """Dᴴ H D of each mode and of the rest, (mode + 1, direction), from D and H D."""
-        directions = residual.shape[1]
-        d = (self.matrix.T * self.root) @ reals(residual, 1)
-        h = (self.matrix.T * self._inverse_root()) @ reals(hessian_product, 1)
-        each = np.einsum("mki,mki->mk", *(one.reshape(len(d), directions, -1) for one in (d, h)))
-        whole = (self.root > 0) @ inner(residual, hessian_product, 2)
-        return np.asarray(np.maximum(np.vstack([each, whole - each.sum(0)]), 0))
+        of_d, of_h = (self.matrix * one[:, None] for one in (self.root, self._inverse_root()))
+        each = all_bands.mode_products(pool, residual, of_d, hessian_product, of_h)
+        each[-1] -= each[:-1].sum(0)
+        return np.asarray(np.maximum(each, 0))
 
     def keep(self, residual: C128, fractions: F64) -> C128:
         """The residual with each mode and the rest scaled by (mode + 1, direction)."""

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stochcal.arrays import C128, F64, Bool, Int
-from stochcal.consensus import shrinkage
+from stochcal.consensus import all_bands, shrinkage
 from stochcal.jones import gains, gauge
 from stochcal.jones.noise import robust_moments
 from stochcal.roles.agent.band_solver import BandFit, BandSolver
@@ -101,10 +101,12 @@ class OwnSolutions:
 
     def split(self, jones: C128, model: C128) -> Residual:
         """`jones` as `model`, scaled to fit the data, plus a residual in the model's gauge."""
-        problem, target = self._solver.problem, times_real(model, self.curvature[..., None, None])
-        own = gauge.align(masked(jones, self.rows), target, self._ambiguity)
+        problem, pool, rows = self._solver.problem, self._solver.problem.pool, self.rows[..., 0]
+        overlaps = all_bands.overlaps(pool, jones, rows, model, self.curvature)
         if not self._kind.phase_only:
             # A subband's filter shapes all gains alike, which no polynomial follows.
             model = times_real(model, problem.common_gain(model))
-        values = masked(own - model, self.rows)
-        return Residual(model, values, self.modes.power(values, problem.hessian_times(own, values)))
+        rotation = gauge.procrustes(overlaps, self._ambiguity)
+        own, values = all_bands.rotated_residual(pool, jones, rows, rotation, model)
+        curved = problem.hessian_times(own, values)
+        return Residual(model, values, self.modes.power(values, curved, pool))

@@ -5,11 +5,12 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from stochcal.arrays import C64, C128, F64, Int
-from stochcal.consensus.basis import Basis, evaluate, normal_matrix, project
+from stochcal.consensus import all_bands
+from stochcal.consensus.basis import Basis, evaluate, normal_matrix
 from stochcal.consensus.federate import Estimate
 from stochcal.protocol.agent import ConsensusResult, Misfit, Moments, Step
 from stochcal.roles.agent.band_solver import BandSolver
-from stochcal.util.complex_arrays import power, times_real
+from stochcal.util.complex_arrays import power
 from stochcal.visibilities.buffers import BufferPool
 
 
@@ -33,27 +34,22 @@ class Scheme(ABC):
 
     def step(self, step: Step) -> Moments:
         """Y += ρ (J − BZ), then J = argmin cost + ρ/2 ‖J − (BZ − Y/ρ)‖²."""
-        smooth = evaluate(self.matrix, step.z)
-        gap = self._jones - smooth
-        primal = self._primal(gap)
+        pool, last_rho, rho = self.solver.problem.pool, self._rho, self._penalty(step.rho)
         if step.restart:
             self._multiplier[...] = 0
-        else:
-            self._multiplier += times_real(gap, self._rho[..., None, None, None])
-        self._rho = self._penalty(step.rho)
-        rho = self._rho[..., None, None, None]
-        self._multiplier[self._rho <= 0] = 0
-        prox_target = smooth - times_real(self._multiplier, 1 / np.where(rho > 0, rho, 1))
-        self._jones = self._proximal(step, self._jones, prox_target, self._rho)
-        moment = project(self.matrix, self._multiplier + times_real(self._jones, rho))
-        return Moments(moment, normal_matrix(self.matrix, self._rho), primal, len(smooth))
+        state = (self._jones, self._multiplier, last_rho * (not step.restart), rho)
+        prox_target, gaps = all_bands.step_multiplier(pool, self.matrix, step.z, *state)
+        primal, self._rho = self._primal(gaps), rho
+        self._jones = self._proximal(step, self._jones, prox_target, rho)
+        moment = all_bands.moment(pool, self.matrix, self._jones, self._multiplier, rho)
+        return Moments(moment, normal_matrix(self.matrix, rho), primal, len(rho))
 
     def primal(self, z: C128) -> F64:
         """Σ over bands of the mean of |J − BZ|², (direction,), where the last step had ρ > 0."""
-        return self._primal(self._jones - evaluate(self.matrix, z))
+        return self._primal(power(self._jones - evaluate(self.matrix, z), 2))
 
-    def _primal(self, gap: C128) -> F64:
-        return np.asarray(np.where(self._rho > 0, power(gap, 2) / gap[0, 0].size, 0).sum(0))
+    def _primal(self, gaps: F64) -> F64:
+        return np.asarray(np.where(self._rho > 0, gaps / self._jones[0, 0].size, 0).sum(0))
 
     def prefetch(self, start: float, end: float, buffer_pool: BufferPool) -> None:  # noqa: B027
         """Read ahead between two times, MJD s, in a scheme that is done with its data by now."""

@@ -1,0 +1,200 @@
+"""What an agent works out on the gains of all its bands at each step, shared among its threads.
+
+In NumPy each of these is several passes on one thread, while the others wait. Gains are
+(band, direction, station, 2, 2), Z is (direction, term, station, 2, 2) and B is (band, term).
+"""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stochcal.arrays import C128, F64, Bool, Int
+from stochcal.compiled.jit import kernel
+from stochcal.compiled.simd import borrowed, take
+from stochcal.util.thread_pool import Pool
+
+
+def step_multiplier(
+    pool: Pool, matrix: F64, z: C128, jones: C128, multiplier: C128, last_rho: F64, rho: F64
+) -> tuple[C128, F64]:
+    """Y += last ρ (J − BZ), in place, and Y = 0 where the new ρ is; both ρ are (band, direction).
+
+    Returns BZ − Y/ρ, and Σ |J − BZ|² (band, direction).
+    """
+    target, gaps = np.empty(jones.shape, complex), np.empty(rho.shape)
+    given = (_plain(matrix), _reals(z), _reals(jones), _reals(multiplier), _plain(last_rho))
+    pool.share(partial(_step_multiplier, *given, _plain(rho), _reals(target), gaps), 0, len(jones))
+    return target, gaps
+
+
+def moment(pool: Pool, matrix: F64, jones: C128, multiplier: C128, rho: F64) -> C128:
+    """Σ Bᵀ (Y + ρJ) over the bands, shaped like Z."""
+    result = np.zeros((jones.shape[1], matrix.shape[1], *jones.shape[2:]), complex)
+    given = (_plain(matrix), _reals(jones), _reals(multiplier), _plain(rho), _reals(result))
+    pool.share(partial(_moment, *given), 0, len(result))
+    return result
+
+
+def overlaps(pool: Pool, jones: C128, rows: Bool, target: C128, weight: F64) -> C128:
+    """Σ weight Jᴴ T over stations, (band, direction, 2, 2).
+
+    `weight` is (band, direction, station). Of J only the `rows` (..., station, receptor) count.
+    """
+    result = np.empty((*jones.shape[:2], 2, 2), complex)
+    given = (_plain(jones, complex), _plain(rows, bool), _plain(target, complex), _plain(weight))
+    pool.share(partial(_overlaps, *given, result), 0, len(jones))
+    return result
+
+
+def rotated_residual(
+    pool: Pool, jones: C128, rows: Bool, rotation: C128, model: C128
+) -> tuple[C128, C128]:
+    """J U and J U − model, for U (band, direction, 2, 2). Both are zero outside the `rows`."""
+    rotated, residual = np.empty(jones.shape, complex), np.empty(jones.shape, complex)
+    matrices = (_plain(one, complex) for one in (jones, rotation, model))
+    task = partial(_rotated_residual, *matrices, _plain(rows, bool), rotated, residual)
+    pool.share(task, 0, len(jones))
+    return rotated, residual
+
+
+def mode_products(pool: Pool, one: C128, of_one: F64, other: C128, of_other: F64) -> F64:
+    """(mode + 1, direction) Re⟨one, other⟩ in each mode, and last in all the bands that have one.
+
+    `of_one` and `of_other` (band, mode) take the bands' values to those of the modes.
+    """
+    result = np.empty((one.shape[1], of_one.shape[1] + 1))
+    given = (_reals(one), _plain(of_one), _reals(other), _plain(of_other), result)
+    pool.share(partial(_mode_products, *given), 0, len(result))
+    return result.T
+
+
+def _plain(values: NDArray[Any], kind: type = float) -> NDArray[Any]:
+    """The one type of array that each kernel is compiled for."""
+    return np.require(values, kind, ["C", "W"])
+
+
+def _reals(values: C128) -> F64:
+    """With the real numbers of all stations as the third and last axis."""
+    return _plain(values, complex).reshape(*values.shape[:2], -1).view(float)
+
+
+@kernel
+def _step_multiplier(
+    matrix: F64,
+    z: F64,
+    jones: F64,
+    multiplier: F64,
+    last_rho: F64,
+    rho: F64,
+    target: F64,
+    gaps: F64,
+    queue: Int,
+) -> None:
+    z, jones, multiplier, target = borrowed((z, jones, multiplier, target))
+    while True:
+        band = take(queue)
+        if band < 0:
+            return
+        for k in range(len(z)):
+            own, y, to = jones[band, k], multiplier[band, k], target[band, k]
+            for at in range(len(to)):
+                to[at] = 0.0
+            for term in range(z.shape[1]):
+                factor, coefficients = matrix[band, term], z[k, term]
+                for at in range(len(to)):
+                    to[at] += factor * coefficients[at]
+            step, held, summed = last_rho[band, k], rho[band, k] > 0, 0.0
+            inverse = 1 / rho[band, k] if held else 0.0
+            for at in range(len(to)):
+                gap = own[at] - to[at]
+                summed += gap * gap
+                y[at] = (y[at] + step * gap if step else y[at]) if held else 0.0
+                to[at] -= y[at] * inverse
+            gaps[band, k] = summed
+
+
+@kernel
+def _moment(matrix: F64, jones: F64, multiplier: F64, rho: F64, result: F64, queue: Int) -> None:
+    jones, multiplier, result = borrowed((jones, multiplier, result))
+    while True:
+        k = take(queue)
+        if k < 0:
+            return
+        for band in range(len(jones)):
+            own, y, penalty = jones[band, k], multiplier[band, k], rho[band, k]
+            for term in range(result.shape[1]):
+                factor, to = matrix[band, term], result[k, term]
+                for at in range(len(to)):
+                    to[at] += factor * (y[at] + penalty * own[at])
+
+
+@kernel
+def _overlaps(jones: C128, rows: Bool, target: C128, weight: F64, result: C128, queue: Int) -> None:
+    while True:
+        band = take(queue)
+        if band < 0:
+            return
+        for k in range(jones.shape[1]):
+            m00 = m01 = m10 = m11 = 0j
+            for n in range(jones.shape[2]):
+                for a in range(2):
+                    if rows[band, k, n, a]:
+                        x = (jones[band, k, n, a, 0] * weight[band, k, n]).conjugate()
+                        y = (jones[band, k, n, a, 1] * weight[band, k, n]).conjugate()
+                        s, t = target[band, k, n, a, 0], target[band, k, n, a, 1]
+                        m00, m01, m10, m11 = m00 + x * s, m01 + x * t, m10 + y * s, m11 + y * t
+            result[band, k, 0, 0], result[band, k, 0, 1] = m00, m01
+            result[band, k, 1, 0], result[band, k, 1, 1] = m10, m11
+
+
+@kernel
+def _rotated_residual(
+    jones: C128, rotation: C128, model: C128, rows: Bool, rotated: C128, residual: C128, queue: Int
+) -> None:
+    while True:
+        band = take(queue)
+        if band < 0:
+            return
+        for k in range(jones.shape[1]):
+            for n in range(jones.shape[2]):
+                for a in range(2):
+                    x, y, used = (
+                        jones[band, k, n, a, 0],
+                        jones[band, k, n, a, 1],
+                        rows[band, k, n, a],
+                    )
+                    for i in range(2):
+                        value = x * rotation[band, k, 0, i] + y * rotation[band, k, 1, i]
+                        rotated[band, k, n, a, i] = value if used else 0j
+                        residual[band, k, n, a, i] = value - model[band, k, n, a, i] if used else 0j
+
+
+@kernel
+def _mode_products(
+    one: F64, of_one: F64, other: F64, of_other: F64, result: F64, queue: Int
+) -> None:
+    one, other = borrowed((one, other))
+    modes, size = of_one.shape[1], one.shape[2]
+    while True:
+        k = take(queue)
+        if k < 0:
+            return
+        first, second, whole = np.zeros((modes, size)), np.zeros((modes, size)), 0.0
+        for band in range(len(one)):
+            x, y, counts = one[band, k], other[band, k], False
+            for mode in range(modes):
+                a, b = of_one[band, mode], of_other[band, mode]
+                counts |= a != 0
+                for at in range(size):
+                    first[mode, at] += a * x[at]
+                    second[mode, at] += b * y[at]
+            for at in range(size if counts else 0):
+                whole += x[at] * y[at]
+        for mode in range(modes):
+            summed = 0.0
+            for at in range(size):
+                summed += first[mode, at] * second[mode, at]
+            result[k, mode] = summed
+        result[k, modes] = whole
