@@ -156,7 +156,7 @@ class OutputBlock:
         if self._output.solve is not None:
             least, most = uv_reach(self._output.solve, self._rows.freq_hz[self._channels]).T
             inside = inside & (least <= metres) & (metres <= most)
-        return np.asarray(skipped | (left & ~inside[..., None]))
+        return np.ascontiguousarray(skipped | (left & ~inside[..., None]))
 
 
 def _either(one: Bool | None, other: Bool | None) -> Bool | None:
