@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from stochcal.chain import diagonals
 from stochcal.chain.cost import Block
 from stochcal.chain.evaluation import Evaluation, Factor, WindowTerm
 from stochcal.chain.types import TYPES
@@ -18,6 +19,7 @@ CHAINS = [
     *[(kind,) for kind in KINDS],
     ("scalar", "tec"),
     ("diagonal", "delay", "amplitude"),
+    ("tec", "diagonal", "scalar", "diagonal-phase"),
     ("diagonal-phase", "faraday", "full", "rotation", "tec"),
 ]
 
@@ -115,6 +117,15 @@ def test_the_curvature_is_that_of_least_squares_near_a_perfect_fit(kinds):
         rise = setting.evaluate(setting.moved(index, step)).differentiate(setting.precision, False)
         rise -= chain.differentiate(setting.precision, curved=True)
         assert chain.curvature(index)[0, 0, 0, 2] == pytest.approx(2 * rise / size**2, rel=0.02)
+
+
+@pytest.mark.parametrize("size", [1, 8, 13])
+@pytest.mark.parametrize("rows", [1, 5])
+def test_phasors_keep_their_precision_over_many_turns(rows, size):
+    x = np.random.default_rng(size).normal(0, 1e3, (rows, 1, 1, size))
+    x[0, 0, 0, 0], slope = np.nan, np.linspace(1, 1e3, 5)
+    expected = np.exp(1j * x * slope[:, None, None, None])
+    np.testing.assert_allclose(diagonals.phasors(x, slope), expected, atol=2e-6)
 
 
 @pytest.mark.parametrize("kind", ["scalar-phase", "rotation"])

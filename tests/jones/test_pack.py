@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 from stochcal.arrays import LANES
-from stochcal.jones import pack
+from stochcal.jones import gains, pack
 from stochcal.jones.layout import BaselineLayout
 from stochcal.jones.problem import planes_of
-from support.kernel_twin import random_case, rows
+from support.kernel_twin import normal, random_case, rows
 
 
 @pytest.mark.parametrize("stations", [2, 3, 7, 8, 9, 16, 17, 62])
@@ -34,6 +34,45 @@ def test_add_model_matches_the_twin(seed, products):
     )
     expected = rows((case.data - case.model(case.jones))[0])[..., products]
     np.testing.assert_allclose(values, expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("products", [[0, 1, 2, 3], [3, 0]])
+@pytest.mark.parametrize("name", ["scalar", "diagonal"])
+@pytest.mark.parametrize("seed", range(3))
+def test_add_model_for_parallel_hands_matches_the_twin(seed, name, products):
+    case, kind = random_case(seed, polarised=(False,) * 3), gains.KINDS[name]
+    batch, terms, lanes = case.packed()
+    jones = gains.nearest(kind, case.jones)
+    values = np.ascontiguousarray(rows(case.data[0])[..., products])
+    order = np.arange(values.shape[1])
+    pack.add_model(
+        *(values, -1.0, np.array(products), order, lanes, batch.model[0], terms, kind.receptors),
+        *(planes_of(jones[None]), case.stations, 0 * order),
+    )
+    expected = rows((case.data - case.model(jones))[0])[..., products]
+    np.testing.assert_allclose(values, expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("stations", [2, 7, 8, 17])
+def test_sums_by_station_count_each_end_of_a_baseline(stations):
+    layout, (p, q) = BaselineLayout(stations), np.triu_indices(stations, 1)
+    row = layout.place(p, q, np.ones((len(p), 3))).row
+    values = np.random.default_rng(stations).random((2, len(p)))
+    expected = [np.bincount(p, one, stations) + np.bincount(q, one, stations) for one in values]
+    np.testing.assert_allclose(layout.by_station(np.where(row >= 0, values[:, row], 0)), expected)
+
+
+@pytest.mark.parametrize("channels", [1, 9])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_weighted_power_leaves_out_what_is_not_usable(seed, channels):
+    random = np.random.default_rng(seed)
+    values = normal(random, 20, 9, 4).astype(np.complex64)
+    weights = random.uniform(-0.2, 2, (20, channels, 4)).astype(np.float32)
+    flags, chosen = random.random(values.shape) < 0.2, random.random(20) < 0.8
+    values[random.random(values.shape) < 0.05] = np.nan
+    usable = ~flags & chosen[:, None, None] & (weights > 0)
+    expected = np.nansum(weights * np.abs(values) ** 2, where=usable, dtype=float)
+    assert pack.weighted_power(values, weights, flags, chosen) == pytest.approx(expected, rel=1e-6)
 
 
 def test_unusable_values_are_zeroed_and_counted():

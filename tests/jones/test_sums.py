@@ -1,9 +1,12 @@
 """Both forms of the normal equations, and the kernels for parallel hands, against one another."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 
 from stochcal.jones import gains, sums
+from stochcal.jones import problem as problem_module
 from stochcal.jones.layout import BaselineLayout, Batch
 from stochcal.jones.problem import Problem
 from stochcal.util.thread_pool import Pool
@@ -90,6 +93,35 @@ def test_the_curvature_is_the_diagonal_of_the_hessian(factored, name):
         unit = gains.nearest(kind, unit)
         expected = np.vdot(unit, problem.hessian_times(jones, unit)) / np.vdot(unit, unit)
         assert curvature[0, direction, station, receptor] == pytest.approx(expected.real, rel=1e-3)
+
+
+@pytest.mark.parametrize("name", ["scalar-phase", "diagonal-phase"])
+def test_the_curvature_of_phases_is_kept_only_while_the_sums_stay(name):
+    kind = gains.KINDS[name]
+    case, jones = crowded(0, kind)
+    elsewhere, problem = gains.nearest(kind, case.jones[None]), reduced(case, jones, kind, True)
+    problem.minimise(jones, 3, 7, 0.0)
+    for _ in range(2):
+        kept = problem.minimise(elsewhere, 3, 7, 0.0)
+        fresh = reduced(case, jones, kind, True).minimise(elsewhere, 3, 7, 0.0)
+        np.testing.assert_allclose(kept.curvature, fresh.curvature, rtol=1e-5)
+        assert distance(kept.jones, fresh.jones) < 1e-4
+        case.weights = 3 * case.weights
+        reduced(case, jones, kind, True, problem)
+
+
+@pytest.mark.parametrize("name", ["diagonal", "scalar"])
+@pytest.mark.parametrize("factored", [False, True])
+def test_the_scatter_of_parallel_hands_is_that_of_the_kernel_for_all_four(factored, name):
+    kind = gains.KINDS[name]
+    case, jones = crowded(1, kind)
+    found, hands_of = [], problem_module.hands_of
+    for choose in (hands_of, lambda *_: 0):
+        with mock.patch.object(problem_module, "hands_of", choose):
+            problem = reduced(case, jones, kind, factored)
+        found.append(problem.scatter(jones, np.ones((1, 1)), np.ones(1)))
+    assert found[1][0].min() > 0
+    np.testing.assert_allclose(*found, rtol=1e-3)
 
 
 @pytest.mark.parametrize("seed", SEEDS)

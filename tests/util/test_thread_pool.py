@@ -42,6 +42,32 @@ def test_many_callers_never_exceed_the_threads(threads):
     assert task.most <= threads and len(task.done) == 120
 
 
+@pytest.mark.parametrize("threads", [1, 3])
+def test_results_are_folded_in_order_however_long_each_takes(threads):
+    def task(item):
+        time.sleep(0.002 * (item % 4 == 0))
+        return 2 * item
+
+    added = []
+    with Pool(threads) as pool:
+        pool.fold(task, range(30), lambda *pair: added.append(pair))
+    assert added == [(item, 2 * item) for item in range(30)]
+
+
+@pytest.mark.parametrize("count", [0, 1, 2, 11])
+def test_the_shared_queues_hold_each_number_once(count):
+    taken, lock = [], threading.Lock()
+
+    def drain(queue):
+        with lock:
+            taken.extend(range(*queue))
+            queue[0] = queue[1]
+
+    with Pool(3) as pool:
+        pool.share(drain, 5, 5 + count)
+    assert sorted(taken) == list(range(5, 5 + count))
+
+
 def test_all_the_threads_work_at_once():
     meeting = threading.Barrier(3, timeout=60)
     with Pool(3) as pool:

@@ -53,8 +53,8 @@ def rotated_residual(
 ) -> tuple[C128, C128]:
     """J U and J U − model, for U (band, direction, 2, 2). Both are zero outside the `rows`."""
     rotated, residual = np.empty(jones.shape, complex), np.empty(jones.shape, complex)
-    matrices = (_plain(one, complex) for one in (jones, rotation, model))
-    task = partial(_rotated_residual, *matrices, _plain(rows, bool), rotated, residual)
+    given = (_plain(jones, complex), _plain(rotation, complex), _plain(model, complex))
+    task = partial(_rotated_residual, *given, _plain(rows, bool), rotated, residual)
     pool.share(task, 0, len(jones))
     return rotated, residual
 

@@ -142,9 +142,9 @@ class Problem:
         A band goes no further once its cost is below `enough` (band,).
         """
         enough = np.full(len(start), -np.inf) if enough is None else np.array(enough, float)
-        jones = np.array(start, complex, order="C")
+        start, jones = _plain(start), np.empty(start.shape, complex)
         rho = np.zeros(jones.shape[:2]) if rho is None else rho
-        prox_target = jones if prox_target is None else prox_target
+        prox_target = start if prox_target is None else prox_target
         curvature, costs = np.zeros(jones.shape[:4]), np.zeros((len(jones), 2))
         falls = (BAND_SOLVE.least_fall, BAND_SOLVE.least_fall_with_penalty)
         limits = solve.Limits(steps, float(tolerance), *falls, BAND_SOLVE.refresh_steps)
@@ -152,14 +152,13 @@ class Problem:
             curvature, limits = self._fixed_curvature.copy(), limits._replace(refresh_steps=0)
         size = self.directions * self.layout.stations * self.kind.size
         block = 4 if self.kind.full else 1
+        equations = (self.sums, self.summands, self._hands, self.kind)
+        given = (*equations, start, jones, prox_target, rho, enough)
 
         def share(queue: Int) -> None:
             state = lbfgs.new_state(np.zeros(size), history)
             blocks = np.zeros((size // block, block, block))
-            solve.solve_bands(
-                *(self.sums, self.summands, self._hands, self.kind, jones, prox_target, rho),
-                *(enough, limits, state, blocks, curvature, costs, queue),
-            )
+            solve.solve_bands(*given, limits, state, blocks, curvature, costs, queue)
 
         self.pool.share(share, 0, len(jones))
         if self.kind.phase_only and self._hands:

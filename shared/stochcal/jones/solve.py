@@ -68,6 +68,7 @@ def solve_bands(
     summands: Int,
     hands: int,
     kind: GainKind,
+    start: C128,
     jones: C128,
     prox_target: C128,
     rho: F64,
@@ -81,8 +82,8 @@ def solve_bands(
 ) -> None:
     """Lower cost + ρ/2 ‖J − prox_target‖² for the bands in the `queue`.
 
-    `jones` (band, direction, station, 2, 2) is updated in place; `prox_target` has its shape and
-    `rho` is (band, direction). A band ends early once its cost is below `enough` (band,).
+    `jones` (band, direction, station, 2, 2) is filled; `start` and `prox_target` have its shape
+    and `rho` is (band, direction). A band ends early once its cost is below `enough` (band,).
     `state` and `blocks` are this thread's working space. Fills
     `curvature` (band, direction, station, receptor) with the mean diagonal of the Gauss-Newton
     blocks, and `costs` (band, 2) with the final cost and how far it fell.
@@ -96,7 +97,7 @@ def solve_bands(
         if band < 0:
             return
         own, evaluations, outcome = jones[band], 0, lbfgs.Status.EVALUATE.value
-        to_parameters(kind, own, state.x)
+        to_parameters(kind, start[band], state.x)
         lbfgs.forget(state)
         share = limits.least_fall_with_penalty if rho[band].sum() > 0 else limits.least_fall
         lbfgs.begin(state, limits.steps, limits.tolerance, share, _ROUNDING)
