@@ -5,13 +5,25 @@ import shutil
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import casacore
+from casacore import tables
 from measure import COLUMN, CORES, STOCHCAL, Usage, reset, timed
 
 from stochcal.simulate import Observation
 
 _ITERATIVE = {"solveralgorithm": "directioniterative", "maxiter": 50}
+_QUARTICAL_ITERATIONS = 10  # On `survey`, its default of 25 scores no better.
+
+
+class Term(NamedTuple):
+    """A term of QuartiCal's, solved for every direction."""
+
+    kind: str
+    slots: int
+    channels: int  # 0 is all
+    scalar: bool = False
 
 
 def _program(name: str, variable: str) -> str:
@@ -80,34 +92,52 @@ def two_solves(one: Observation, width_hz: float) -> Usage:
     return _solves(one, fast=both | fast, slow=both | slow)
 
 
-def quartical(one: Observation, kind: str, slots: int, channels: int) -> Usage:
-    """Time QuartiCal on one MS, with each direction's model predicted into a column beforehand.
+def model_columns(one: Observation) -> list[str]:
+    """A column for each direction's model, predicted unless it is there already."""
+    (path,), names = one.ms, one.truth.direction_names
+    with tables.table(str(path), ack=False) as ms:
+        present = ms.colnames()
+    columns = [f"MODEL_{k}" for k in range(len(names))]
+    for name, column in zip(names, columns, strict=True):
+        if column not in present:
+            options = ("--sky", one.sky, "--direction", name, "--output-column", column)
+            timed([*STOCHCAL, "predict", path, *options])
+    return columns
+
+
+def quartical(one: Observation, term: Term) -> Usage:
+    """Time QuartiCal on one MS, without the prediction.
 
     It compiles its kernels for each type of term, so the first run of a type is slow.
     """
     program, (path,) = _program("goquartical", "STOCHCAL_QUARTICAL"), one.ms
-    columns = {name: f"MODEL_{k}" for k, name in enumerate(one.truth.direction_names)}
-    for name, column in columns.items():
-        options = ("--sky", one.sky, "--direction", name, "--output-column", column, "--overwrite")
-        timed([*STOCHCAL, "predict", path, *options])
-    keys = {
-        "input_ms": {"path": path, "weight_column": "WEIGHT_SPECTRUM", "time_chunk": 4 * slots},
-        "input_model": {"recipe": ":".join(columns.values()), "apply_p_jones": False},
-        "solver": {"terms": "[G]", "iter_recipe": "[25]", "threads": 1},
+    keys: dict[str, dict[str, object]] = {
+        "input_ms": {
+            "path": path,
+            "weight_column": "WEIGHT_SPECTRUM",
+            "time_chunk": 4 * term.slots,
+        },
+        "input_model": {"recipe": ":".join(model_columns(one)), "apply_p_jones": False},
+        "solver": {
+            "terms": "[G]",
+            "iter_recipe": [_QUARTICAL_ITERATIONS],
+            "propagate_flags": False,
+            "threads": 1,
+        },
         "dask": {"threads": CORES},
         "G": {
-            "type": kind,
+            "type": term.kind,
+            "scalar": term.scalar,
             "direction_dependent": True,
-            "time_interval": slots,
-            "freq_interval": channels,
+            "pinned_directions": [],  # By default the first direction is not solved.
+            "time_interval": term.slots,
+            "freq_interval": term.channels,
         },
         "output": {
-            **{
-                "products": "[residual]",
-                "columns": f"[{COLUMN}]",
-                "flags": False,
-                "overwrite": True,
-            },
+            "products": "[residual]",
+            "columns": f"[{COLUMN}]",
+            "flags": False,
+            "overwrite": True,
             **{f"{what}_directory": path.with_name(what) for what in ("gain", "log")},
         },
     }

@@ -140,6 +140,7 @@ SECTIONS: dict[str, Callable[[Path], Result]] = {
             surveys.directions,
             surveys.chunk,
             surveys.threads,
+            surveys.threads_short,
         )
     },
     **{name: partial(against_dp3, name) for name in WORKLOADS},

@@ -1,5 +1,6 @@
 """Where surveys work: gains that follow physics, short intervals and many directions."""
 
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ from measure import Result, Usage, against, at_once, calibrate, observe
 from stochcal.simulate import Observation
 
 _PHASES = ("--gains", "scalar-phase", "--interval-slots", 4, "--band-channels", 2)
+_ONE_SLOT = ("--gains", "diagonal", "--interval-slots", 1)
 _CHUNK_PHASES = (*_PHASES[:-1], 5)  # 1 MHz, of 240 channels
 _TURNS = 2  # of the threads' comparison, whose ratios are taken within each turn
 
@@ -30,10 +32,10 @@ def auto(preset: str, width_hz: float, folder: Path) -> Result:
 def one_slot(folder: Path) -> Result:
     """Diagonal gains for each slot."""
     one = observe(folder / "survey", preset="survey")
-    ours = calibrate(one, "--gains", "diagonal", "--interval-slots", 1)
+    ours = calibrate(one, *_ONE_SLOT)
     runs = {
         "DP3": lambda: peers.smoothed(one, "diagonal", 1, 4, 24e6),
-        "QuartiCal": lambda: _quartical(one, folder, "diag_complex", 1, 4),
+        "QuartiCal": lambda: _quartical(one, folder, peers.Term("diag_complex", 1, 0)),
     }
     return against(one, ours, runs)
 
@@ -43,15 +45,15 @@ def forty(folder: Path) -> Result:
     one = _field(folder / "field", 40)
     runs = {
         "DP3": lambda: peers.smoothed(one, "scalarphase", 4, 2, 12e6),
-        "QuartiCal": lambda: _quartical(one, folder, "phase", 4, 2),
+        "QuartiCal": lambda: _quartical(one, folder, peers.Term("diag_complex", 4, 16, True)),
     }
     return against(one, calibrate(one, *_PHASES), runs)
 
 
-def _quartical(one: Observation, folder: Path, kind: str, slots: int, channels: int) -> Usage:
-    """Without the time that it takes to compile."""
-    peers.quartical(observe(folder / "micro", preset="micro", directions=2), kind, slots, channels)
-    return peers.quartical(one, kind, slots, channels)
+def _quartical(one: Observation, folder: Path, term: peers.Term) -> Usage:
+    """After a first run on a small set, which compiles. It has no smoothing, so its bands are wide."""
+    peers.quartical(observe(folder / "micro", preset="micro", directions=2), term)
+    return peers.quartical(one, term)
 
 
 def directions(folder: Path) -> Result:
@@ -69,16 +71,29 @@ def chunk(folder: Path) -> Result:
 
 
 def threads(folder: Path) -> Result:
+    """What a second thread is worth in half of the chunk's channels."""
+    one = _field(folder / "one", 50, stations=62, channels=120, slots=96)
+    return _two_threads(one, folder, *_CHUNK_PHASES)
+
+
+def threads_short(folder: Path) -> Result:
+    """The same where the gains are solved for each slot, as a chain and as a plain solve."""
+    one = observe(folder / "one", preset="survey", slots=360)
+    return {
+        "--auto": _two_threads(one, folder, "--auto"),
+        "one slot": _two_threads(one, folder, *_ONE_SLOT),
+    }
+
+
+def _two_threads(one: Observation, folder: Path, *options: object) -> Result:
     """Two threads on one run, against two runs at once on a thread each, which share nothing."""
-    sizes = {"stations": 62, "channels": 120, "slots": 64}
-    one, twin = (_field(folder / name, 50, **sizes) for name in ("one", "twin"))
+    twin = Observation.open(shutil.copytree(one.sky.parent, folder / "twin"))
 
     def run(count: int, *observations: Observation) -> float:
-        return at_once(
-            [(own.ms, own.sky) for own in observations], *_CHUNK_PHASES, "--threads", count
-        )
+        return at_once([(own.ms, own.sky) for own in observations], *options, "--threads", count)
 
     shared, apart = np.array([(run(2, one), run(1, one, twin)) for _ in range(_TURNS)]).T
+    shutil.rmtree(folder / "twin")
     return {
         "two threads (s)": shared.tolist(),
         "two separate runs (s)": apart.tolist(),
