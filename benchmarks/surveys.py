@@ -51,7 +51,7 @@ def forty(folder: Path) -> Result:
 
 
 def _quartical(one: Observation, folder: Path, term: peers.Term) -> Usage:
-    """After a first run on a small set, which compiles. It has no smoothing, so its bands are wide."""
+    """After a run on a small set, which compiles. Having no smoothing, it needs wide bands."""
     peers.quartical(observe(folder / "micro", preset="micro", directions=2), term)
     return peers.quartical(one, term)
 

@@ -95,6 +95,22 @@ def test_the_curvature_is_the_diagonal_of_the_hessian(factored, name):
         assert curvature[0, direction, station, receptor] == pytest.approx(expected.real, rel=1e-3)
 
 
+@KINDS
+def test_going_on_from_the_last_result_is_as_if_from_nothing_even_after_new_data(kind):
+    case, first = crowded(2, kind)
+    problem, rho = reduced(case, first, kind, True), np.full(first.shape[:2], 3.0)
+    jones = problem.minimise(first, 2, 7, 0.0, rho, 0 * first).jones
+    for factor in (1, 3):
+        if factor > 1:
+            case.weights = factor * case.weights
+            reduced(case, first, kind, True, problem)
+        again = problem.minimise(jones, 2, 7, 0.0, 2 * rho, first)
+        fresh = reduced(case, first, kind, True).minimise(jones, 2, 7, 0.0, 2 * rho, first)
+        assert distance(again.jones, fresh.jones) < 1e-4 * distance(jones, fresh.jones)
+        assert again.cost == pytest.approx(fresh.cost, rel=1e-6)
+        jones = again.jones
+
+
 @pytest.mark.parametrize("name", ["scalar-phase", "diagonal-phase"])
 def test_the_curvature_of_phases_is_kept_only_while_the_sums_stay(name):
     kind = gains.KINDS[name]

@@ -63,11 +63,14 @@ class Problem:
         self._hands = hands_of(kind, summands)
         self.sums = self._of_bands = new_sums(bands, layout, len(summands), samples, self._hands)
         self._fixed_curvature: F64 | None = None  # that of phases, which depends on the sums alone
+        shape = (2, bands, self.directions, layout.stations, 2, 2)
+        points, slopes = np.empty(shape, complex)
+        self._last = solve.Evaluated(points, slopes, np.full(bands, np.nan))
 
     def clear(self, bands: int | None = None) -> None:
         """Forget the data accumulated so far. One band alone may then take the samples of all."""
         self.sums = sums = self._of_bands
-        self._fixed_curvature = None
+        self._sums_change()
         if bands == 1 and len(sums.seen) > 1 and self._samples and sums.factor.size:
             samples = len(sums.seen) * self._samples
             self.sums = new_sums(1, self.layout, len(self.summands), samples, self._hands)
@@ -80,6 +83,10 @@ class Problem:
         else:
             parts = [part for array in arrays for part in np.array_split(array, self.pool.threads)]
             self.pool.map(lambda part: part.fill(0), parts)
+
+    def _sums_change(self) -> None:
+        """Forget what was worked out from them."""
+        self._fixed_curvature, self._last.cost[:] = None, np.nan
 
     def measure_noise(self, batch: Batch, edges: Int, jones: C128) -> Noise:
         """The noise in a mini-batch; `edges` (band + 1,) are the bands' channels in it."""
@@ -103,7 +110,8 @@ class Problem:
         `precision` (band, 4) is 1 / (ν σ²), `station_weight` (band, station) scales it, and
         `factor` (band,) scales the curvature.
         """
-        planes, stations, self._fixed_curvature = planes_of(jones), self.layout.stations, None
+        self._sums_change()
+        planes, stations = planes_of(jones), self.layout.stations
         scales = np.column_stack([precision, factor]).astype(np.float32)
         repeated = np.take(
             station_weight.astype(np.float32), np.arange(planes.shape[-1]), 1, mode="wrap"
@@ -153,7 +161,7 @@ class Problem:
         size = self.directions * self.layout.stations * self.kind.size
         block = 4 if self.kind.full else 1
         equations = (self.sums, self.summands, self._hands, self.kind)
-        given = (*equations, start, jones, prox_target, rho, enough)
+        given = (*equations, start, jones, prox_target, rho, enough, self._last)
 
         def share(queue: Int) -> None:
             state = lbfgs.new_state(np.zeros(size), history)

@@ -32,6 +32,14 @@ class Limits(NamedTuple):
     refresh_steps: int  # 0 is never: diagonal gains then take the `curvature` that they are given
 
 
+class Evaluated(NamedTuple):
+    """Each band's last evaluation, without the penalty. A step of ADMM starts where it was made."""
+
+    jones: C128  # (band, direction, station, 2, 2)
+    slope: C128  # likewise
+    cost: F64  # (band,) NaN if there is none on the present sums
+
+
 @kernel
 def spread_bands(jones: C128, planes: F32) -> None:
     """Fill planes (band, ...) from gains (band, direction, station, 2, 2)."""
@@ -40,17 +48,24 @@ def spread_bands(jones: C128, planes: F32) -> None:
 
 
 @device_function
-def _add_penalty(jones: C128, prox_target: C128, rho: F64, slope: C128) -> float:
-    """ρ/2 ‖J − prox_target‖², with its gradient added to `slope`."""
+def _with_penalty(jones: C128, prox_target: C128, rho: F64, of_data: C128, slope: C128) -> float:
+    """ρ/2 ‖J − prox_target‖². Fills `slope` with its gradient plus that `of_data`."""
     cost, size = 0.0, jones[0].size
-    values, targets, slopes = flat(jones), flat(prox_target), flat(slope)
+    values, targets, given, slopes = flat(jones), flat(prox_target), flat(of_data), flat(slope)
     for k in range(len(rho)):
-        if rho[k] > 0:
-            for index in range(k * size, (k + 1) * size):
-                gap = values[index] - targets[index]
-                slopes[index] += complex(rho[k] * gap.real, rho[k] * gap.imag)
-                cost += 0.5 * rho[k] * (gap.real * gap.real + gap.imag * gap.imag)
+        for index in range(k * size, (k + 1) * size):
+            gap = values[index] - targets[index] if rho[k] > 0 else 0j
+            slopes[index] = given[index] + complex(rho[k] * gap.real, rho[k] * gap.imag)
+            cost += 0.5 * rho[k] * (gap.real * gap.real + gap.imag * gap.imag)
     return cost
+
+
+@device_function
+def _equal(one: C128, other: C128) -> bool:
+    first, second, at = flat(one), flat(other), 0
+    while at < len(first) and first[at] == second[at]:
+        at += 1
+    return at == len(first)
 
 
 @device_function
@@ -73,6 +88,7 @@ def solve_bands(
     prox_target: C128,
     rho: F64,
     enough: F64,
+    last: Evaluated,
     limits: Limits,
     state: lbfgs.State,
     blocks: F64,
@@ -96,16 +112,21 @@ def solve_bands(
         band = take(queue)
         if band < 0:
             return
-        own, evaluations, outcome = jones[band], 0, lbfgs.Status.EVALUATE.value
+        own, evaluations, outcome = last.jones[band], 0, lbfgs.Status.EVALUATE.value
         to_parameters(kind, start[band], state.x)
         lbfgs.forget(state)
         share = limits.least_fall_with_penalty if rho[band].sum() > 0 else limits.least_fall
         lbfgs.begin(state, limits.steps, limits.tolerance, share, _ROUNDING)
         taken = -1.0
         while outcome == lbfgs.Status.EVALUATE.value:
-            to_jones(kind, state.x, own)
-            cost = evaluate(sums, band, summands, hands, own, slope, work)
-            cost += _add_penalty(own, prox_target[band], rho[band], slope)
+            if evaluations == 0 and np.isfinite(last.cost[band]) and _equal(own, start[band]):
+                if limits.refresh_steps:  # `gauss_newton` looks for the gains there.
+                    spread(own, work.planes[0])
+            else:
+                to_jones(kind, state.x, own)
+                last.cost[band] = evaluate(sums, band, summands, hands, own, last.slope[band], work)
+            penalty = _with_penalty(own, prox_target[band], rho[band], last.slope[band], slope)
+            cost = last.cost[band] + penalty
             to_gradient(kind, own, slope, gradient)
             if evaluations == 0 or (
                 0 < limits.refresh_steps <= state.scalars[lbfgs.STEPS] - taken
@@ -122,7 +143,7 @@ def solve_bands(
             if cost == state.scalars[lbfgs.COST] and cost < enough[band]:
                 lbfgs.stop(state)
                 break
-        to_jones(kind, state.x, own)
+        to_jones(kind, state.x, jones[band])
         costs[band, 0], costs[band, 1] = state.scalars[lbfgs.COST], state.scalars[lbfgs.DECREASE]
         for k in range(directions):
             for n in range(stations):
