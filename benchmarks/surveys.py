@@ -66,8 +66,10 @@ def directions(folder: Path) -> Result:
 
 def chunk(folder: Path) -> Result:
     """Ten minutes of a LOFAR survey's data, with 2,000 components."""
-    one = _field(folder, 50, stations=62, sources=40, channels=240, slots=75)
-    return {"stochcal": calibrate(one, *_CHUNK_PHASES, "--memory", "2GB", repeats=1)}
+    one = _field(folder / "one", 50, stations=62, sources=40, channels=240, slots=75)
+    options = (*_CHUNK_PHASES, "--memory", "2GB")
+    alone = calibrate(one, *options, repeats=1)
+    return {"stochcal": alone, "threads": _two_threads(one, folder, *options)}
 
 
 def threads(folder: Path) -> Result:
