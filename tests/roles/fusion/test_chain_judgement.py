@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from stochcal.roles.fusion.chain.candidates import Score
-from stochcal.roles.fusion.chain.marks import refuted
+from stochcal.roles.fusion.chain.marks import ran_away, refuted
 
 
 def score(cost, power, seed):
@@ -36,3 +36,15 @@ def test_a_model_is_refuted_where_it_is_over_twice_the_data_and_not_by_noise(see
     model, data = factors * signal, signal + rng.standard_normal(signal.shape)
     found = refuted(model**2, model * (model - data), 1.0, (1,))
     assert found.ravel().tolist() == [False, False, False, True, True, False]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_outsize_gain_has_run_away_only_if_it_fits_worse_than_nothing(seed):
+    values = np.random.default_rng(seed).uniform(0.5, 1.5, (1, 20, 1, 4, 5))
+    values[0, 3, 0, 0, 2] = values[0, 7, 0, 1, 4] = 50  # the second is a strong channel
+    values[0, 12:, 0, :, 0] = 1e3  # which no data bear on
+    curvature, gradient = np.ones_like(values), np.zeros_like(values)
+    curvature[0, 12:, 0, :, 0] = 0
+    for cell in (3, 9):  # With no signal in the data, the gradient is that of ½ curvature x².
+        gradient[0, cell] = values[0, cell]
+    assert np.argwhere(ran_away(values, gradient, curvature)).tolist() == [[0, 3, 0, 0, 2]]

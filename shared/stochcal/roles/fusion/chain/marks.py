@@ -9,6 +9,7 @@ from stochcal.config.chain_tuning import FIT
 from stochcal.config.terms import TermSpec
 from stochcal.config.tuning import DETECTION
 from stochcal.consensus import detection
+from stochcal.jones.noise import quantile
 from stochcal.roles.fusion.chain.data import IntervalData
 from stochcal.roles.fusion.chain.descent import Cost
 from stochcal.roles.fusion.chain.fit import Fit
@@ -50,6 +51,7 @@ def marked(
         )
         if term.type.has_amplitude:  # A channel or a band may run away on its own.
             lost |= refuted(term.values**2 * curvature, term.values * gradient, noise, (3, 4))
+            lost |= ran_away(term.values, gradient, curvature)
         chain = with_term(
             chain, index, term.with_values(np.where(starved | lost, np.nan, term.values))
         )
@@ -68,6 +70,21 @@ def refuted(power: F64, slope: F64, noise: float, axes: tuple[int, ...]) -> Bool
     """Where, summed over some axes, the data are plainly nearer to nothing than to the model."""
     own, against = power.sum(axes, keepdims=True), slope.sum(axes, keepdims=True)
     return np.asarray(own / 2 - against < -FIT.refuting_sigmas * np.sqrt(noise * own))
+
+
+def ran_away(values: F64, gradient: F64, curvature: F64) -> Bool:
+    """The gains (time, freq, direction, 1, station) that are outsize and fit worse than nothing.
+
+    To the cost, a model far above the data makes outliers, of which each counts about as one
+    sample. So a few baselines of one channel are never enough for `refuted`, however wrong.
+    """
+    known = np.isfinite(values) & (curvature > 0)
+    squares, has_data = np.where(known, values**2, 0), known.any(3)
+    by_cell = np.moveaxis(np.where(has_data, squares.max(3), np.inf), 1, -1)
+    usual = quantile(by_cell, has_data.sum(1), 0.5)[:, None, :, None]
+    outsize = squares > DETECTION.outsize_power * usual
+    explained = np.where(outsize, squares * curvature / 2 - values * gradient, 0)
+    return np.asarray(explained.sum(3, keepdims=True) < 0)
 
 
 def lost_in_noise(power: F64, slope: F64, freedom: F64, noise: float) -> Bool:
