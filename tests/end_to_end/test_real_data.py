@@ -156,7 +156,7 @@ def test_a_few_stations_do_not_run_away_beside_interference(seed, by_dp3, public
     assert held.stochcal(public_data / "real" / "hera19.skymodel") <= 1.1 * by_dp3
 
 
-@pytest.mark.parametrize("seed", [1, 3])
+@pytest.mark.parametrize("seed", [1, 3, 10, 17])
 def test_a_gain_for_each_channel_does_not_run_away_beside_interference(
     seed, public_data, public_ms
 ):

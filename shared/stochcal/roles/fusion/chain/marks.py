@@ -51,7 +51,7 @@ def marked(
         )
         if term.type.has_amplitude:  # A channel or a band may run away on its own.
             lost |= refuted(term.values**2 * curvature, term.values * gradient, noise, (3, 4))
-            lost |= ran_away(term.values, gradient, curvature)
+            lost |= ran_away(term.values, gradient, curvature) | _outsize(term, starved)
         chain = with_term(
             chain, index, term.with_values(np.where(starved | lost, np.nan, term.values))
         )
@@ -85,6 +85,17 @@ def ran_away(values: F64, gradient: F64, curvature: F64) -> Bool:
     outsize = squares > DETECTION.outsize_power * usual
     explained = np.where(outsize, squares * curvature / 2 - values * gradient, 0)
     return np.asarray(explained.sum(3, keepdims=True) < 0)
+
+
+def _outsize(term: Unknown, starved: Bool) -> Bool:
+    """Shaped like `ran_away`: the gains of which a row is one of `detection.outsize_gains`."""
+    squares = np.abs(term.type.natural(np.where(starved, np.nan, term.values))) ** 2
+    times, cells, stations, directions, elements = squares.shape
+    rows = squares.reshape(times, cells, stations, directions, min(elements, 2), -1).sum(-1)
+    by_cell = rows.transpose(1, 0, 3, 4, 2).reshape(cells, -1, stations)
+    found = detection.outsize_gains(by_cell, np.isfinite(by_cell))
+    found = found.reshape(cells, times, directions, -1, stations).swapaxes(0, 1)
+    return np.asarray(found.any(3, keepdims=True))
 
 
 def lost_in_noise(power: F64, slope: F64, freedom: F64, noise: float) -> Bool:
