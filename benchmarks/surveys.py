@@ -47,7 +47,10 @@ def forty(folder: Path) -> Result:
         "DP3": lambda: peers.smoothed(one, "scalarphase", 4, 2, 12e6),
         "QuartiCal": lambda: _quartical(one, folder, peers.Term("diag_complex", 4, 16, True)),
     }
-    return against(one, calibrate(one, *_PHASES), runs)
+    like_quartical = calibrate(
+        one, "--gains", "scalar", "--interval-slots", 4, "--band-channels", 8
+    )
+    return against(one, calibrate(one, *_PHASES), runs) | {"stochcal, scalar": like_quartical}
 
 
 def _quartical(one: Observation, folder: Path, term: peers.Term) -> Usage:
@@ -67,9 +70,10 @@ def directions(folder: Path) -> Result:
 def chunk(folder: Path) -> Result:
     """Ten minutes of a LOFAR survey's data, with 2,000 components."""
     one = _field(folder / "one", 50, stations=62, sources=40, channels=240, slots=75)
-    options = (*_CHUNK_PHASES, "--memory", "2GB")
-    alone = calibrate(one, *options, repeats=1)
-    return {"stochcal": alone, "threads": _two_threads(one, folder, *options)}
+    alone = calibrate(one, *_CHUNK_PHASES, "--memory", "2GB", repeats=1)
+    # Each thread needs room of its own, so in 2 GB only one would keep an interval in memory.
+    shared = _two_threads(one, folder, *_CHUNK_PHASES, "--memory", "3GB")
+    return {"stochcal": alone, "threads": shared}
 
 
 def threads(folder: Path) -> Result:
