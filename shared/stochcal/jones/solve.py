@@ -119,12 +119,12 @@ def solve_bands(
         lbfgs.begin(state, limits.steps, limits.tolerance, share, _ROUNDING)
         taken = -1.0
         while outcome == lbfgs.Status.EVALUATE.value:
-            if evaluations == 0 and np.isfinite(last.cost[band]) and _equal(own, start[band]):
-                if limits.refresh_steps:  # `gauss_newton` looks for the gains there.
-                    spread(own, work.planes[0])
-            else:
-                to_jones(kind, state.x, own)
+            known = evaluations == 0 and np.isfinite(last.cost[band]) and _equal(own, start[band])
+            to_jones(kind, state.x, own)
+            if not known:
                 last.cost[band] = evaluate(sums, band, summands, hands, own, last.slope[band], work)
+            elif limits.refresh_steps:  # `gauss_newton` looks for the gains there.
+                spread(own, work.planes[0])
             penalty = _with_penalty(own, prox_target[band], rho[band], last.slope[band], slope)
             cost = last.cost[band] + penalty
             to_gradient(kind, own, slope, gradient)
