@@ -8,14 +8,14 @@ would wait for each other between them.
 import numpy as np
 
 from stochcal.arrays import C64, F32, F64, LANES, Int
-from stochcal.compiled.jit import kernel
+from stochcal.compiled.jit import as_argument, kernel
 from stochcal.compiled.simd import borrowed, flat, load, phasor, scatter, widen
 
 
 def phasors(x: F64, rad_per_unit: F64) -> C64:
     """exp(i x s), for parameters x with one row or one for each channel, and s (channel,)."""
     result = np.empty((len(rad_per_unit), *x.shape[1:]), np.complex64)
-    rows = np.require(x, float, ["C", "W"]).reshape(len(x), -1)
+    rows = as_argument(x, float).reshape(len(x), -1)
     _phasors(rows, rad_per_unit / (2 * np.pi), result)
     return result
 
@@ -34,7 +34,7 @@ def sum_to_cells(
 
 def _floats(values: C64) -> F32:
     """A view in which each station has its real and its imaginary part."""
-    return np.require(values, np.complex64, ["C", "W"]).view(np.float32)
+    return as_argument(values, np.complex64).view(np.float32)
 
 
 @kernel

@@ -11,6 +11,7 @@ from stochcal.arrays import C64, F32, F64, Feeds, Int
 from stochcal.chain import cost, diagonals, matrices
 from stochcal.chain.matrices import Matrices
 from stochcal.chain.types import TYPES, Angle, Channels, Free, Phase, Rotation
+from stochcal.compiled.jit import as_argument
 from stochcal.solutions.terms import product
 
 _FEW_CELLS = 32  # up to which a matrix product sums channels faster than a reduction by runs
@@ -195,6 +196,5 @@ class Evaluation:
     def _gains(self, elements: int) -> Matrices:
         gains = matrices.widen(self._jones, elements)
         shape = (len(gains), int(self._block.summands[-1, 0]) + 1, *gains.shape[2:])
-        return np.require(
-            np.broadcast_to(gains, shape) if gains.shape != shape else gains, None, ["C", "W"]
-        )
+        every = np.broadcast_to(gains, shape) if gains.shape != shape else gains
+        return as_argument(every, np.complex64)

@@ -5,6 +5,7 @@ from functools import update_wrapper
 from typing import Any, Literal, TypeAlias, TypeVar, cast
 
 import numpy as np
+from numpy.typing import NDArray
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Role: TypeAlias = Literal["kernel", "device_function", "inline", "operation"]
@@ -50,6 +51,11 @@ def _kinds(values: tuple[Any, ...]) -> tuple[Any, ...]:
         else:
             raise TypeError(f"A kernel cannot take {type(value).__name__}")
     return tuple(kinds)
+
+
+def as_argument(values: NDArray[Any], dtype: type) -> NDArray[Any]:
+    """`values` as a contiguous, writable array, so that a kernel is compiled for no other type."""
+    return np.require(values, dtype, ["C", "W"])
 
 
 def kernel(function: Function) -> Function:

@@ -5,13 +5,11 @@ In NumPy each of these is several passes on one thread, while the others wait. G
 """
 
 from functools import partial
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from stochcal.arrays import C128, F64, Bool, Int
-from stochcal.compiled.jit import kernel
+from stochcal.compiled.jit import as_argument, kernel
 from stochcal.compiled.simd import borrowed, take
 from stochcal.util.thread_pool import Pool
 
@@ -24,15 +22,31 @@ def step_multiplier(
     Returns BZ − Y/ρ, and Σ |J − BZ|² (band, direction).
     """
     target, gaps = np.empty(jones.shape, complex), np.empty(rho.shape)
-    given = (_plain(matrix), _reals(z), _reals(jones), _reals(multiplier), _plain(last_rho))
-    pool.share(partial(_step_multiplier, *given, _plain(rho), _reals(target), gaps), 0, len(jones))
+    given = (
+        as_argument(matrix, float),
+        _reals(z),
+        _reals(jones),
+        _reals(multiplier),
+        as_argument(last_rho, float),
+    )
+    pool.share(
+        partial(_step_multiplier, *given, as_argument(rho, float), _reals(target), gaps),
+        0,
+        len(jones),
+    )
     return target, gaps
 
 
 def moment(pool: Pool, matrix: F64, jones: C128, multiplier: C128, rho: F64) -> C128:
     """Σ Bᵀ (Y + ρJ) over the bands, shaped like Z."""
     result = np.zeros((jones.shape[1], matrix.shape[1], *jones.shape[2:]), complex)
-    given = (_plain(matrix), _reals(jones), _reals(multiplier), _plain(rho), _reals(result))
+    given = (
+        as_argument(matrix, float),
+        _reals(jones),
+        _reals(multiplier),
+        as_argument(rho, float),
+        _reals(result),
+    )
     pool.share(partial(_moment, *given), 0, len(result))
     return result
 
@@ -43,7 +57,12 @@ def overlaps(pool: Pool, jones: C128, rows: Bool, target: C128, weight: F64) -> 
     `weight` is (band, direction, station). Of J only the `rows` (..., station, receptor) count.
     """
     result = np.empty((*jones.shape[:2], 2, 2), complex)
-    given = (_plain(jones, complex), _plain(rows, bool), _plain(target, complex), _plain(weight))
+    given = (
+        as_argument(jones, complex),
+        as_argument(rows, bool),
+        as_argument(target, complex),
+        as_argument(weight, float),
+    )
     pool.share(partial(_overlaps, *given, result), 0, len(jones))
     return result
 
@@ -53,8 +72,12 @@ def rotated_residual(
 ) -> tuple[C128, C128]:
     """J U and J U − model, for U (band, direction, 2, 2). Both are zero outside the `rows`."""
     rotated, residual = np.empty(jones.shape, complex), np.empty(jones.shape, complex)
-    given = (_plain(jones, complex), _plain(rotation, complex), _plain(model, complex))
-    task = partial(_rotated_residual, *given, _plain(rows, bool), rotated, residual)
+    given = (
+        as_argument(jones, complex),
+        as_argument(rotation, complex),
+        as_argument(model, complex),
+    )
+    task = partial(_rotated_residual, *given, as_argument(rows, bool), rotated, residual)
     pool.share(task, 0, len(jones))
     return rotated, residual
 
@@ -65,19 +88,20 @@ def mode_products(pool: Pool, one: C128, of_one: F64, other: C128, of_other: F64
     `of_one` and `of_other` (band, mode) take the bands' values to those of the modes.
     """
     result = np.empty((one.shape[1], of_one.shape[1] + 1))
-    given = (_reals(one), _plain(of_one), _reals(other), _plain(of_other), result)
+    given = (
+        _reals(one),
+        as_argument(of_one, float),
+        _reals(other),
+        as_argument(of_other, float),
+        result,
+    )
     pool.share(partial(_mode_products, *given), 0, len(result))
     return result.T
 
 
-def _plain(values: NDArray[Any], kind: type = float) -> NDArray[Any]:
-    """The one type of array that each kernel is compiled for."""
-    return np.require(values, kind, ["C", "W"])
-
-
 def _reals(values: C128) -> F64:
     """With the real numbers of all stations as the third and last axis."""
-    return _plain(values, complex).reshape(*values.shape[:2], -1).view(float)
+    return as_argument(values, complex).reshape(*values.shape[:2], -1).view(float)
 
 
 @kernel

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stochcal.arrays import C128, F32, F64, LANES, Int
+from stochcal.compiled.jit import as_argument
 from stochcal.config.tuning import BAND_SOLVE
 from stochcal.jones import eigenvectors, gains, normal_equations, sampling, solve, student
 from stochcal.jones.layout import BaselineLayout, Batch
@@ -35,11 +36,6 @@ def planes_of(jones: C128) -> F32:
     planes = np.empty((bands, directions, 2, 2, 2, places), np.float32)
     solve.spread_bands(np.ascontiguousarray(jones, complex), planes)
     return planes
-
-
-def _plain(jones: C128) -> C128:
-    """Gains as the one type of array that the kernels are compiled for."""
-    return np.require(jones, complex, ["C", "W"])
 
 
 class Problem:
@@ -150,7 +146,7 @@ class Problem:
         A band goes no further once its cost is below `enough` (band,).
         """
         enough = np.full(len(start), -np.inf) if enough is None else np.array(enough, float)
-        start, jones = _plain(start), np.empty(start.shape, complex)
+        start, jones = as_argument(start, complex), np.empty(start.shape, complex)
         rho = np.zeros(jones.shape[:2]) if rho is None else rho
         prox_target = start if prox_target is None else prox_target
         curvature, costs = np.zeros(jones.shape[:4]), np.zeros((len(jones), 2))
@@ -185,7 +181,15 @@ class Problem:
     def hessian_times(self, jones: C128, change: C128) -> C128:
         """The Hessian at `jones` applied to `change`, by a central difference of gradients."""
         result, step = np.empty(jones.shape, complex), BAND_SOLVE.difference_step
-        given = (self.sums, self.summands, self._hands, _plain(jones), _plain(change), step, result)
+        given = (
+            self.sums,
+            self.summands,
+            self._hands,
+            as_argument(jones, complex),
+            as_argument(change, complex),
+            step,
+            result,
+        )
         self.pool.share(partial(normal_equations.hessian_products, *given), 0, len(jones))
         return result
 
@@ -203,7 +207,7 @@ class Problem:
     def _evaluate(self, jones: C128, slopes: C128 = _NO_SLOPES) -> F64:
         """(band, 2) the cost and Re⟨J, gradient⟩. Any `slopes` are filled with the gradient."""
         costs = np.empty((len(jones), 2))
-        given = (self.sums, self.summands, self._hands, _plain(jones), slopes, costs)
+        given = (self.sums, self.summands, self._hands, as_argument(jones, complex), slopes, costs)
         self.pool.share(partial(normal_equations.gradients, *given), 0, len(jones))
         return costs
 
