@@ -19,6 +19,8 @@ class Window:
     """Each stored correlation's place in the 2 × 2 matrix: 0 XX/RR, 1 XY/RL, 2 YX/LR, 3 YY/LL."""
     row_blocks_per_slot: int
     """The most row blocks that any slot has; 1 for ordinary data."""
+    one_grid: bool = True
+    """Whether every row block has the window's own channels, and so no `channel_map`."""
 
 
 @dataclass(frozen=True)

@@ -137,7 +137,9 @@ class Selection:
         finest = group[0]
         counts = np.sum([self.index.row_block_counts(own.id) for own in group], axis=0)
         basis = finest.feeds or "stokes"
-        return Window(finest.freq_hz, finest.width_hz, basis, finest.products, int(counts.max()))
+        grid = finest.freq_hz, finest.width_hz
+        one_grid = all(self._maps[own.id] is None for own in group)
+        return Window(*grid, basis, finest.products, int(counts.max()), one_grid)
 
     def _exposure(self, row: Int) -> float:
         # Rows may outlast a slot, as averaged baselines do, if the file's durations are credible.

@@ -149,7 +149,13 @@ class BatchLoader:
             )
 
     def in_memory(self) -> dict[int, list[tuple[ChannelBlock, F32]]]:
-        """By slot, the models that are still held: one channel range of all its row blocks."""
+        """By slot, the models that are still held: one channel range of all its row blocks.
+
+        A cache gives up those of other intervals, as the budget has no other room to predict in.
+        """
+        for (purpose, _), buffer in self._buffers.items():
+            if self.keeps_all and purpose == "model" and buffer not in self._held:
+                buffer.release()
         found = defaultdict(list)
         for buffer, (key, batch, channel_blocks) in self._held.items():
             if buffer.key == key:

@@ -36,6 +36,7 @@ class _Window:
     per_sample: int  # bytes for one channel of one slot in a mini-batch
     per_datum: int  # the part of those that is data and weights
     per_read: int  # bytes for one channel of one row block that a thread reads or writes
+    per_model: int  # the part of those for a model, which a thread can take from the cache instead
 
 
 def band_samples(model: WindowModel, plan: Plan, settings: Settings) -> int:
@@ -77,6 +78,7 @@ def _measure(model: WindowModel, plan: Plan, settings: Settings, threads: int) -
         per_sample=lanes * (48 + 8 * summands) * model.spectrum.row_blocks_per_slot,
         per_datum=lanes * 48 * model.spectrum.row_blocks_per_slot,
         per_read=lanes * (13 * len(model.products) + 8 * summands) + per_channel,
+        per_model=lanes * 8 * summands * model.fills_in_place,
     )
 
 
@@ -100,7 +102,9 @@ def fit_budget(
 
     def need(slots: int, channels: int, cached: bool = False) -> int:
         widths = [(one, min(channels, one.channels)) for one in windows]
-        reading = -(-threads // shares) * max(one.per_read * width for one, width in widths)
+        reading = -(-threads // shares) * max(
+            (one.per_read - cached * one.per_model) * width for one, width in widths
+        )
         if cached:
             # The adaptive scheme is done with a window's data before it reads the next one's.
             data = [one.slots * one.per_datum * one.channels for one in windows]

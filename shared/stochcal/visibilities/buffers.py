@@ -28,10 +28,14 @@ class Buffer:
         ends = np.cumsum([prod(shape) for shape in shapes])
         self.key = None
         if ends[-1] > len(self._floats):
-            self._floats = aligned((0,))
+            self.release()
             self._floats = self._arena.take(int(ends[-1]))
         parts = np.split(self._floats[: ends[-1]], ends[:-1])
         return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
+
+    def release(self) -> None:
+        """Give the memory up."""
+        self._floats, self.key = aligned((0,)), None
 
 
 BufferSet: TypeAlias = defaultdict[tuple[str, int], Buffer]

@@ -125,6 +125,9 @@ class WindowModel:
         """Whether `fill` has little else to do than sum components, which threads can share."""
         # A cross-hand without its partner fills one of two summands, depending on the row's order.
         self._sparse = bool(self._columns) and len(held) > len(self.products)
+        unchunked = len(self.summands) == len(product)
+        self.fills_in_place = unchunked and self.spectrum.one_grid and not self._sparse
+        """Whether `fill` never needs a second array of the size of its result."""
 
     def cut(self, row_block: RowBlock, first: int, last: int) -> ChannelBlock:
         """A row block's part in the window's channels from `first` to `last`; it may be empty."""
