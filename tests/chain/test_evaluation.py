@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from stochcal.chain import diagonals
 from stochcal.chain.cost import Block
-from stochcal.chain.evaluation import Evaluation, Factor, WindowTerm
+from stochcal.chain.diagonals import DiagonalChain, window_chain
+from stochcal.chain.evaluation import Factor, GeneralChain, WindowTerm
+from stochcal.chain.phasors import phasors
 from stochcal.chain.types import TYPES
 from stochcal.config.terms import KINDS
 from stochcal.solutions.terms import TYPES as STORED_TYPES
@@ -27,9 +28,9 @@ CHAINS = [
 class Setting:
     """The first slot of a random case, under random terms of which every other is common."""
 
-    def __init__(self, kinds, polarised, feeds="linear", seed=0):
+    def __init__(self, kinds, polarised, feeds="linear", seed=0, stations=5):
         self.case, rng = (
-            random_case(seed, stations=5, polarised=polarised),
+            random_case(seed, stations=stations, polarised=polarised),
             np.random.default_rng(seed),
         )
         batch, terms, _ = self.case.packed()
@@ -40,13 +41,18 @@ class Setting:
         self.factors = []
         for index, kind in enumerate(kinds):
             cells, start = np.arange(channels) // 2, np.array(TYPES[kind].identity)[:, None]
-            shape = (1, cells[-1] + 1, 1 if index % 2 else len(polarised), len(start), 5)
+            shape = (1, cells[-1] + 1, 1 if index % 2 else len(polarised), len(start), stations)
             values = start + 0.3 * UNITS.get(kind, 1) * rng.standard_normal(shape)
-            self.factors.append(Factor(kind, np.zeros(1), cells, values))
+            self.factors.append(Factor(kind, np.zeros(1), cells, values, wanted=True))
 
-    def evaluate(self, factors=None):
-        terms = [WindowTerm(one, self.freq_hz, self.feeds) for one in factors or self.factors]
-        return Evaluation(terms, 0.0, self.block)
+    def terms(self, factors=None):
+        return [WindowTerm(one, self.freq_hz, self.feeds) for one in factors or self.factors]
+
+    def chain(self, factors=None):
+        return window_chain(self.terms(factors), self.block.summands)
+
+    def derivatives(self, factors=None, curved=False):
+        return self.chain(factors).derivatives(0.0, self.block, self.precision, curved)
 
     def twin_cost(self, factors=None):
         jones = np.eye(2, dtype=complex)
@@ -70,7 +76,7 @@ class Setting:
 
     def fit_perfectly(self):
         """Make the data the model, with one weight for all correlations."""
-        self.block.data[...] -= self.evaluate().residuals()
+        self.block.data[...] -= GeneralChain(self.terms()).residuals(0.0, self.block)
         self.block.weights[...] = self.block.weights.max(2, keepdims=True)
 
     def moved(self, index, step):
@@ -91,15 +97,14 @@ def test_the_option_the_solver_and_the_file_know_the_same_types():
 @pytest.mark.parametrize("kinds", CHAINS, ids="+".join)
 def test_the_gradient_is_that_of_the_numpy_twin(kinds, polarised, feeds):
     setting, rng = Setting(kinds, polarised, feeds), np.random.default_rng(1)
-    chain = setting.evaluate()
-    cost = chain.differentiate(setting.precision, curved=False)
+    cost, gradients = setting.derivatives()
     for index, factor in enumerate(setting.factors):
         step = 1e-5 * UNITS.get(factor.kind, 1) * rng.standard_normal(factor.values.shape)
         ahead, behind = (setting.twin_cost(setting.moved(index, one)) for one in (step, -step))
-        assert (chain.gradient(index) * step).sum() == pytest.approx((ahead - behind) / 2, rel=2e-3)
+        assert (gradients[index] * step).sum() == pytest.approx((ahead - behind) / 2, rel=2e-3)
     # The fast kernels leave out the cross-hands, whose cost no such gain changes.
     other = setting.moved(0, 1e4 * step if len(kinds) == 1 else 0.1 * UNITS.get(kinds[0], 1))
-    change = setting.evaluate(other).differentiate(setting.precision, curved=False) - cost
+    change = setting.derivatives(other)[0] - cost
     assert change == pytest.approx(setting.twin_cost(other) - setting.twin_cost(), abs=2e-3)
 
 
@@ -109,14 +114,37 @@ def test_the_gradient_is_that_of_the_numpy_twin(kinds, polarised, feeds):
 def test_the_curvature_is_that_of_least_squares_near_a_perfect_fit(kinds):
     setting = Setting(kinds, (False,))
     setting.fit_perfectly()
-    chain = setting.evaluate()
-    chain.differentiate(setting.precision, curved=True)
+    cost, found = setting.derivatives(curved=True)
     for index, factor in enumerate(setting.factors):
         step = np.zeros_like(factor.values)
         step[0, 0, 0, 0, 2] = size = 0.01 * UNITS.get(factor.kind, 1)
-        rise = setting.evaluate(setting.moved(index, step)).differentiate(setting.precision, False)
-        rise -= chain.differentiate(setting.precision, curved=True)
-        assert chain.curvature(index)[0, 0, 0, 2] == pytest.approx(2 * rise / size**2, rel=0.02)
+        rise = setting.derivatives(setting.moved(index, step))[0] - cost
+        assert found[len(kinds) + index][0, 0, 0, 2] == pytest.approx(2 * rise / size**2, rel=0.02)
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_a_diagonal_chain_gives_what_the_general_one_does(seed):
+    rng = np.random.default_rng(seed)
+    feeds, polarised = ["linear", "circular"][seed % 2], (seed % 3 == 0, False)
+    kinds = sorted(set(KINDS) - {"full"} - ({"rotation", "faraday"} if seed % 2 == 0 else set()))
+    kinds = [*rng.choice(kinds, rng.integers(4)), "tec"]
+    setting = Setting(kinds, polarised, feeds, seed, stations=int(rng.integers(3, 20)))
+    factors = []
+    for one in setting.factors:  # The slot is in the second time cell, and a fixed gain is bad.
+        values = np.concatenate([one.values + 1, one.values])
+        cells, wanted = one.channel_cells[:: rng.choice([1, -1])], rng.random() < 0.7
+        if not wanted:
+            values[1, 0, 0, :, rng.integers(3)] = np.nan
+        factors.append(Factor(one.kind, np.array([-2.0, -1.0]), cells, values, 1e8, wanted))
+    chains = setting.chain(factors), GeneralChain(setting.terms(factors))
+    assert isinstance(chains[0], DiagonalChain)
+    given = (0.0, setting.block, setting.precision)
+    fast, general = (
+        [*one.derivatives(*given, True)[1], np.nan_to_num(one.correlation(*given, len(kinds) - 1))]
+        for one in chains
+    )
+    for found, expected in zip(fast, general, strict=True):
+        np.testing.assert_allclose(found, expected, atol=2e-5 * np.abs(expected).max())
 
 
 @pytest.mark.parametrize("size", [1, 8, 13])
@@ -125,7 +153,7 @@ def test_phasors_keep_their_precision_over_many_turns(rows, size):
     x = np.random.default_rng(size).normal(0, 1e3, (rows, 1, 1, size))
     x[0, 0, 0, 0], slope = np.nan, np.linspace(1, 1e3, 5)
     expected = np.exp(1j * x * slope[:, None, None, None])
-    np.testing.assert_allclose(diagonals.phasors(x, slope), expected, atol=2e-6)
+    np.testing.assert_allclose(phasors(x, slope), expected, atol=2e-6)
 
 
 @pytest.mark.parametrize("kind", ["scalar-phase", "rotation"])
@@ -134,8 +162,9 @@ def test_the_correlation_points_at_the_angle_that_made_the_data(kind):
     setting.fit_perfectly()
     step = np.zeros_like(setting.factors[1].values)
     step[..., 3] = 2.5
-    chain = setting.evaluate(setting.moved(1, step))
-    chain.differentiate(setting.precision * np.float32(1e-6), curved=True)
+    chain, precision = setting.chain(setting.moved(1, step)), setting.precision * np.float32(1e-6)
     truth = setting.factors[1].at(0.0)[:, 0, 0, 3]
-    error = np.angle(chain.correlation(1)[:, 0, 3] * np.exp(-1j * truth))
+    error = np.angle(
+        chain.correlation(0.0, setting.block, precision, 1)[:, 0, 3] * np.exp(-1j * truth)
+    )
     assert np.abs(error).max() < 0.01

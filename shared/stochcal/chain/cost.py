@@ -64,13 +64,12 @@ class Block(NamedTuple):
 
 @device_function
 def _spread(gains: C64, planes: F32) -> None:
-    """Fill planes from one channel's gains (direction, element, station)."""
+    """Fill planes from one channel's gains (direction, 4, station)."""
     gains, planes = borrowed((gains, planes))
-    elements, stations = gains.shape[1], gains.shape[2]
+    stations = gains.shape[2]
     for k in range(len(gains)):
-        for e in range(elements):
-            at = e if elements == 4 else 3 * e
-            real_parts, imaginary = planes[k, at // 2, at % 2, 0], planes[k, at // 2, at % 2, 1]
+        for e in range(4):
+            real_parts, imaginary = planes[k, e // 2, e % 2, 0], planes[k, e // 2, e % 2, 1]
             for first in range(0, len(real_parts), stations):
                 for n in range(min(stations, len(real_parts) - first)):
                     real_parts[np.uintp(first + n)] = gains[k, e, n].real
@@ -79,14 +78,13 @@ def _spread(gains: C64, planes: F32) -> None:
 
 @device_function
 def _collect(sides: F32, result: C64) -> None:
-    """Sum the planes of both ends, (2, ...), into (direction, element, station), and zero them."""
+    """Sum the planes of both ends, (2, ...), into (direction, 4, station), and zero them."""
     sides, result = borrowed((sides, result))
-    elements, stations = result.shape[1], result.shape[2]
+    stations = result.shape[2]
     clear(flat(result.view(np.float32)))
     for k in range(len(result)):
-        for e in range(elements):
-            at = e if elements == 4 else 3 * e
-            p, q = sides[0, k, at // 2, at % 2], sides[1, k, at // 2, at % 2]
+        for e in range(4):
+            p, q = sides[0, k, e // 2, e % 2], sides[1, k, e // 2, e % 2]
             for first in range(0, p.shape[1], stations):
                 for n in range(min(stations, p.shape[1] - first)):
                     place = np.uintp(first + n)  # A signed index may wrap, which stops vector code.
@@ -179,7 +177,7 @@ def _add_curvature(
 
 
 @inline
-def _channel(
+def channel_pass(
     block: Block,
     c: int,
     stations: int,
@@ -189,9 +187,16 @@ def _channel(
     product: F32,
     curved: bool,
     elements: int,
-) -> None:
+) -> float:
+    """One channel's cost, at the gains in the planes `work[0]`.
+
+    Adds the slopes at each end to the next two planes, and if `curved` the curvatures to the two
+    after. `pairs` (summand, 4, 2, LANES) and `product` (2, LANES) are working space.
+    """
     block, precision, work, pairs, product = borrowed((block, precision, work, pairs, product))
     planes = work[0]
+    store(product, (0,), splat(1.0))
+    store(product, (1,), splat(0.0))
     for v in range(stride_of(stations), len(block.data)):
         for a in range(0, 4, 1 if elements == 4 else 3):
             prefetch(block.data, (v + _AHEAD, c, a))
@@ -223,55 +228,31 @@ def _channel(
             _parallel_slopes(block, v, c, work, p, q, (s0 + s3,))
             if curved:
                 _parallel_curvature(block, v, c, work, p, q, (u0 + u3,))
+    rest = 1.0
+    for lane in range(LANES):
+        rest *= np.float64(product[0, lane])
+    return float(np.log(rest) + np.log(2.0) * total(load(product, (1,))))
 
 
-@inline
-def _pass(
-    block: Block, precision: F32, gains: C64, slope: C64, curvature: C64, elements: int
-) -> float:
+@kernel
+def full_pass(block: Block, precision: F32, gains: C64, slope: C64, curvature: C64) -> float:
+    """The cost at `gains` (channel, direction, 4, station).
+
+    `precision` (channel, 4) is 1 / (ν σ²). The gradient is written to `slope`, and unless
+    `curvature` is empty, the Gauss-Newton diagonal to that. Both have the shape of the gains.
+    """
     stations, curved = gains.shape[3], len(curvature) > 0
-    work = new_planes(5, gains.shape[1], stations)  # the gains; slopes, then curvatures, by end
+    work = new_planes(5, gains.shape[1], stations)
     pairs = np.empty((len(block.summands), 4, 2, LANES), np.float32)
     product, cost = np.empty((2, LANES), np.float32), 0.0
     clear(flat(work))
     for c in range(len(gains)):
         _spread(gains[c], work[0])
-        store(product, (0,), splat(1.0))
-        store(product, (1,), splat(0.0))
-        _channel(block, c, stations, precision, work, pairs, product, curved, elements)
-        rest = 1.0
-        for lane in range(LANES):
-            rest *= np.float64(product[0, lane])
-        cost += np.log(rest) + np.log(2.0) * total(load(product, (1,)))
+        cost += channel_pass(block, c, stations, precision, work, pairs, product, curved, 4)
         _collect(work[1:3], slope[c])
         if curved:
             _collect(work[3:5], curvature[c])
     return cost
-
-
-@kernel
-def scalar_pass(block: Block, precision: F32, gains: C64, slope: C64, curvature: C64) -> float:
-    """`full_pass` for scalar gains on unpolarised directions."""
-    return _pass(block, precision, gains, slope, curvature, 1)
-
-
-@kernel
-def diagonal_pass(block: Block, precision: F32, gains: C64, slope: C64, curvature: C64) -> float:
-    """`full_pass` for diagonal gains on unpolarised directions."""
-    return _pass(block, precision, gains, slope, curvature, 2)
-
-
-@kernel
-def full_pass(block: Block, precision: F32, gains: C64, slope: C64, curvature: C64) -> float:
-    """The cost at `gains` (channel, direction, element, station).
-
-    `precision` (channel, 4) is 1 / (ν σ²). The gradient is written to `slope`, and unless
-    `curvature` is empty, the Gauss-Newton diagonal to that. Both have the shape of the gains.
-    """
-    return _pass(block, precision, gains, slope, curvature, 4)
-
-
-PASSES = {1: scalar_pass, 2: diagonal_pass, 4: full_pass}
 
 
 @kernel

@@ -3,14 +3,13 @@
 from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from stochcal.arrays import C64, F32, F64, Feeds, Int
-from stochcal.chain import cost, diagonals, matrices
+from stochcal.chain import cost, matrices
 from stochcal.chain.matrices import Matrices
-from stochcal.chain.types import TYPES, Angle, Channels, Free, Phase, Rotation
+from stochcal.chain.types import TYPES, Angle, Channels
 from stochcal.compiled.jit import as_argument
 from stochcal.solutions.terms import product
 
@@ -53,16 +52,14 @@ class WindowTerm:
     def __init__(self, factor: Factor, freq_hz: F64, feeds: Feeds) -> None:
         self.factor, self.type = factor, TYPES[factor.kind]
         self.channels = Channels(freq_hz, feeds, factor.reference_hz)
-        self.cells, self._place = np.unique(factor.channel_cells, return_inverse=True)
+        self.cells, self.place = np.unique(factor.channel_cells, return_inverse=True)
         in_a_run = self.cells[-1] - self.cells[0] + 1 == len(self.cells)
         # The same as `cells`, but NumPy indexes by a slice without a copy.
         self.where = slice(self.cells[0], self.cells[-1] + 1) if in_a_run else self.cells
         self._has_bad = bool(np.isnan(factor.values[:, self.where].sum()))
         self._last: tuple[int, Matrices] | None = None
-        members = self._place == np.arange(min(len(self.cells), _FEW_CELLS))[:, None]
+        members = self.place == np.arange(min(len(self.cells), _FEW_CELLS))[:, None]
         self._members = members.astype(np.float32)
-        slope = self.type.slope(self.channels) if isinstance(self.type, Phase) else 1
-        self._rad_per_unit = np.full(len(freq_hz), slope, np.float32)
 
     def values(self, time: float) -> F64:
         """The parameters at a time, for each channel or else for all alike."""
@@ -78,7 +75,7 @@ class WindowTerm:
             found = self.type.matrices(self.values(time), self.channels)
         else:
             found = self.type.matrices(self.factor.values[cell, self.where], self.channels)
-            found = found[self._place]
+            found = found[self.place]
         if self._has_bad:
             found[np.isnan(found)] = 0
         self._last = cell, found
@@ -90,111 +87,79 @@ class WindowTerm:
         if len(self.cells) <= _FEW_CELLS:
             summed = self._members @ flat
         else:
-            order = np.argsort(self._place, kind="stable")
-            firsts = np.searchsorted(self._place[order], np.arange(len(self.cells)))
+            order = np.argsort(self.place, kind="stable")
+            firsts = np.searchsorted(self.place[order], np.arange(len(self.cells)))
             summed = (
                 flat[order] if len(firsts) == len(flat) else np.add.reduceat(flat[order], firsts)
             )
         return np.asarray(summed.reshape(-1, *values.shape[1:]))
 
-    def summed_product(self, values: C64, factor: C64, order: int) -> C64:
-        """(cell, direction, element, station) Σ conj(factor) · values, for diagonal matrices.
 
-        For a phase, each channel counts by its angle for one unit, to the power `order`.
-        """
-        _, _, directions, parameters, stations = self.factor.values.shape
-        elements = parameters // 2 if isinstance(self.type, Free) else parameters
-        shape = (len(self.cells), directions, elements, stations)
-        return diagonals.sum_to_cells(values, factor, self._rad_per_unit**order, self._place, shape)
+class GeneralChain:
+    """The terms of a window, of any types. `precision` (channel, 4) is 1 / (ν σ²)."""
 
+    def __init__(self, terms: Sequence[WindowTerm]) -> None:
+        self._terms = terms
 
-class Evaluation:
-    """The chain at one time. Results are by cell: (cell, direction, parameter, station)."""
-
-    def __init__(self, terms: Sequence[WindowTerm], time: float, block: cost.Block) -> None:
-        self._terms, self._time, self._block = terms, time, block
-        self._matrices = [one.matrices(time) for one in terms]
-        self._jones = matrices.product(self._matrices)
-
-    def residuals(self) -> F32:
+    def residuals(self, time: float, block: cost.Block) -> F32:
         """Data less model, shaped like the data."""
-        result = np.empty_like(self._block.data)
-        cost.residuals(self._block, self._gains(4), result)
+        result, jones = np.empty_like(block.data), matrices.product(self._matrices(time))
+        cost.residuals(block, _as_gains(jones, block), result)
         return result
 
-    def differentiate(self, precision: F32, curved: bool) -> float:
-        """The cost, for a `precision` (channel, 4) of 1 / (ν σ²). The other methods follow this."""
-        elements, polarised = self._jones.shape[-2], (self._block.summands[:, 3] == 1).any()
-        gains = self._gains(4 if polarised else elements)
-        slope, curvature = np.empty_like(gains), np.empty_like(gains[: len(gains) * curved])
-        value = cost.PASSES[gains.shape[-2]](self._block, precision, gains, slope, curvature)
-        self._slope = matrices.narrow(slope, elements)
-        self._curvature = matrices.narrow(curvature, elements)
-        return value
+    def derivatives(
+        self, time: float, block: cost.Block, precision: F32, curved: bool
+    ) -> tuple[float, list[F32]]:
+        """The cost, the gradient of each wanted term, and then if `curved` the curvature of each.
 
-    def gradient(self, index: int) -> F32:
-        """With respect to one term's parameters."""
-        term, own = self._terms[index], self._matrices[index]
-        if not self._commutes(term):
-            slope = matrices.pull_back(self._slope, self._matrices, index)
-            return term.summed(term.type.gradient(own, slope, term.channels))
-        summed = term.summed_product(self._slope, self._derivative(index), 1)
-        if isinstance(term.type, Phase):
-            return summed.imag
-        return term.type.gradient(own, summed, term.channels)
+        They are (cell, direction, parameter, station). The robust weights are held fixed.
+        """
+        each = self._matrices(time)
+        value, slope, curvature = _differentiate(each, block, precision, curved)
+        wanted = [(index, one) for index, one in enumerate(self._terms) if one.factor.wanted]
+        found = []
+        for index, term in wanted:
+            own = matrices.pull_back(slope, each, index)
+            found.append(term.summed(term.type.gradient(each[index], own, term.channels)))
+        powers = [matrices.power(one) for one in each if curved]
+        for index, term in wanted if curved else ():
+            own = matrices.pull_back(curvature, powers, index)
+            found.append(term.summed(term.type.curvature(each[index], own, term.channels)))
+        return value, found
 
-    def curvature(self, index: int) -> F32:
-        """Along each of one term's parameters, with the robust weights held fixed."""
-        term, own = self._terms[index], self._matrices[index]
-        if not self._commutes(term):
-            return term.summed(term.type.curvature(own, self._stiffness(index), term.channels))
-        derivative = self._derivative(index)
-        summed = term.summed_product(self._curvature * derivative, derivative, 2).real
-        if isinstance(term.type, Phase):
-            return summed
-        return term.type.curvature(own, summed, term.channels)
-
-    def correlation(self, index: int) -> C64:
+    def correlation(self, time: float, block: cost.Block, precision: F32, index: int) -> C64:
         """a (channel, direction, station), for a term that is one angle.
 
         If one station's angle alone were φ, the cost would be a constant less Re(a exp(−iφ)).
         """
-        term, own = self._terms[index], self._matrices[index]
-        kind = term.type
+        term, each = self._terms[index], self._matrices(time)
+        kind, own = term.type, each[index]
         assert isinstance(kind, Angle)
-        if self._commutes(term):
-            moved = self._curvature * self._jones - self._slope
-            ones, each = np.ones(len(own), np.float32), np.arange(len(own))
-            relative = diagonals.sum_to_cells(moved, self._jones, ones, each, own.shape)
-            return np.asarray((relative * own)[:, :, 0])
-        slope = matrices.pull_back(self._slope, self._matrices, index)
+        _, slope, curvature = _differentiate(each, block, precision, curved=True)
+        slope = matrices.pull_back(slope, each, index)
+        curvature = matrices.pull_back(curvature, [matrices.power(one) for one in each], index)
         along = (own.conj() * slope).real.sum(-2, keepdims=True)
-        stiffness = kind.stiffness(own, self._stiffness(index))
-        relative = stiffness - along - 1j * kind.torque(own, slope)
-        turn = kind.phasors(term.values(self._time), term.channels)
-        return np.asarray((relative * turn)[:, :, 0])
+        relative = kind.stiffness(own, curvature) - along - 1j * kind.torque(own, slope)
+        return np.asarray((relative * kind.phasors(term.values(time), term.channels))[:, :, 0])
 
-    def _commutes(self, term: WindowTerm) -> bool:
-        """Whether the chain is diagonal, so that the order of its terms does not matter."""
-        return self._jones.shape[-2] < 4 and not isinstance(term.type, Rotation)
+    def _matrices(self, time: float) -> list[Matrices]:
+        return [one.matrices(time) for one in self._terms]
 
-    def _derivative(self, index: int) -> Matrices:
-        """That of a diagonal chain along a term's elements, or over i along a phase."""
-        if isinstance(self._terms[index].type, Phase):
-            return self._jones
-        others = self._matrices[:index] + self._matrices[index + 1 :]
-        return matrices.product(others or [np.ones_like(self._jones[:, :1, :1])])
 
-    def _stiffness(self, index: int) -> Matrices:
-        """The curvature along each element of one term."""
-        return matrices.pull_back(self._curvature.real, self._powers, index)
+def _differentiate(
+    each: list[Matrices], block: cost.Block, precision: F32, curved: bool
+) -> tuple[float, Matrices, Matrices]:
+    """The cost, and its slope and any curvature along the elements of the terms' product."""
+    jones = matrices.product(each)
+    gains, elements = _as_gains(jones, block), jones.shape[-2]
+    slope, curvature = np.empty_like(gains), np.empty_like(gains[: len(gains) * curved])
+    value = cost.full_pass(block, precision, gains, slope, curvature)
+    return value, matrices.narrow(slope, elements), matrices.narrow(curvature, elements).real
 
-    @cached_property
-    def _powers(self) -> list[Matrices]:
-        return [matrices.power(one) for one in self._matrices]
 
-    def _gains(self, elements: int) -> Matrices:
-        gains = matrices.widen(self._jones, elements)
-        shape = (len(gains), int(self._block.summands[-1, 0]) + 1, *gains.shape[2:])
-        every = np.broadcast_to(gains, shape) if gains.shape != shape else gains
-        return as_argument(every, np.complex64)
+def _as_gains(jones: Matrices, block: cost.Block) -> C64:
+    """With four elements, for each direction of the block's model."""
+    gains = matrices.widen(jones, 4)
+    shape = (len(gains), int(block.summands[-1, 0]) + 1, *gains.shape[2:])
+    every = np.broadcast_to(gains, shape) if gains.shape != shape else gains
+    return as_argument(every, np.complex64)

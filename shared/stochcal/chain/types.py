@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from stochcal.arrays import F32, F64, LIGHT_SPEED, Feeds
-from stochcal.chain import diagonals
 from stochcal.chain.matrices import Matrices, power
+from stochcal.chain.phasors import phasors
 from stochcal.solutions.terms import TEC_PHASE, Values
 
 
@@ -136,7 +136,7 @@ class Angle(TermType):
 
     def phasors(self, x: F64, at: Channels) -> Matrices:
         """exp(i angle)."""
-        return diagonals.phasors(x, self.slope(at))
+        return phasors(x, self.slope(at))
 
     @abstractmethod
     def torque(self, m: Matrices, slope: Matrices) -> F32:

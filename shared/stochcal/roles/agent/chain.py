@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from stochcal.arrays import F32, F64, Int
 from stochcal.chain import noise
 from stochcal.chain.cost import Block
-from stochcal.chain.evaluation import Evaluation, Factor, WindowTerm, jones_at
+from stochcal.chain.diagonals import DiagonalChain, window_chain
+from stochcal.chain.evaluation import Factor, GeneralChain, WindowTerm, jones_at
 from stochcal.chain.matrices import power
 from stochcal.chain.types import TYPES, Angle
 from stochcal.config import Settings
@@ -38,6 +39,7 @@ class _Part:
     own: slice  # its channels among the window's
     channels: slice  # and among the agent's
     terms: list[WindowTerm]
+    chain: DiagonalChain | GeneralChain
     precision: F32  # (channel, 4) 1 / (ν σ²)
 
     @property
@@ -49,8 +51,8 @@ class _Part:
             np.arange(self.own.start, self.own.stop),
         )
 
-    def evaluate(self) -> Evaluation:
-        return Evaluation(self.terms, self.row_block.time, self.block)
+    def residuals(self) -> F32:
+        return GeneralChain(self.terms).residuals(self.row_block.time, self.block)
 
 
 class ChainWorker:
@@ -82,15 +84,16 @@ class ChainWorker:
         """The parts of a window that are asked about, as many at a time as are in memory."""
         loader, offset = self._loaders[window], int(self._offsets[window])
         spectrum, table = loader.model.spectrum, loader.model.summands
-        known: dict[int, tuple[list[WindowTerm], F32]] = {}
+        known: dict[int, tuple[list[WindowTerm], DiagonalChain | GeneralChain, F32]] = {}
         for batch, own, row_blocks in loader.read_between(*query.used):
             channels = slice(offset + own.start, offset + own.stop)
             if own.start not in known:
                 where = spectrum.freq_hz[own], spectrum.feeds
                 terms = [WindowTerm(one.on_channels(channels), *where) for one in query.factors]
-                known = {
-                    own.start: (terms, np.nan_to_num(1 / query.scale[channels]).astype(np.float32))
-                }
+                differentiates = any(one.wanted for one in query.factors)
+                chain = window_chain(terms, table) if differentiates else GeneralChain(terms)
+                precision = np.nan_to_num(1 / query.scale[channels]).astype(np.float32)
+                known = {own.start: (terms, chain, precision)}
             blocks = {
                 at: Block(batch.data[at], batch.weights[at], batch.model[at], table)
                 for at in row_blocks
@@ -138,11 +141,7 @@ class ChainWorker:
         indices = wanted * (1 + curved)
 
         def differentiate(part: _Part) -> tuple[float, list[F32]]:
-            chain = part.evaluate()
-            cost = chain.differentiate(part.precision, curved)
-            found = [chain.gradient(index) for index in wanted]
-            found += [chain.curvature(index) for index in wanted if curved]
-            return cost, found
+            return part.chain.derivatives(part.row_block.time, part.block, part.precision, curved)
 
         costs, sums = [], [np.zeros_like(query.factors[index].values) for index in indices]
 
@@ -162,14 +161,14 @@ class ChainWorker:
         tables: dict[tuple[int, int], NDArray[np.complex64]] = {}
 
         def correlate(part: _Part) -> NDArray[np.complex64]:
-            chain, key = part.evaluate(), (part.channels.start, part.channels.stop)
-            chain.differentiate(part.precision, curved=True)
+            found = part.chain.correlation(part.row_block.time, part.block, part.precision, index)
+            key = (part.channels.start, part.channels.stop)
             if (table := tables.get(key)) is None:
                 slope = kind.slope(part.terms[index].channels)
                 table = np.exp(-1j * np.outer(slope, query.trials)).astype(np.complex64)
                 tables.clear()
                 tables[key] = table
-            return np.asarray(chain.correlation(index).reshape(len(table), -1).T @ table)
+            return np.asarray(found.reshape(len(table), -1).T @ table)
 
         scores = np.zeros((times, directions * stations, len(query.trials)), np.complex64)
 
@@ -199,7 +198,7 @@ class ChainWorker:
     def _noise_of(self, query: ChainQuery, parts: list[_Part]) -> tuple[F64, F64]:
         def measure(part: _Part) -> tuple[F32, F64]:
             part = _without_held_out(part) if query.hold_out else part
-            block, residuals = part.block, part.evaluate().residuals()
+            block, residuals = part.block, part.residuals()
             squares = np.where(block.weights > 0, _power(block.weights, residuals), np.nan)
             # Amplitudes, so that interference does not decide the ratio.
             sizes = [
@@ -233,7 +232,7 @@ class ChainWorker:
 
             data, residuals = (
                 np.ascontiguousarray(baselines(one)).view(np.complex64)[..., 0]
-                for one in (part.block.data, part.evaluate().residuals())
+                for one in (part.block.data, part.residuals())
             )
             every = baselines(part.block.weights)
             weights, squares = every * baselines(held), power(residuals)
