@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from stochcal.consensus import all_bands
+from stochcal.consensus import all_bands, band_modes
+from stochcal.util import thread_pool
 from stochcal.util.thread_pool import Pool
 from support.kernel_twin import dagger, normal
 
@@ -17,7 +18,8 @@ def random(request):
 
 
 @pytest.fixture
-def pool():
+def pool(monkeypatch):
+    monkeypatch.setattr(thread_pool, "_LEAST_SHARED_BYTES", 0)
     with Pool(2) as made:
         yield made
 
@@ -56,6 +58,7 @@ def test_rows_that_are_left_out_may_hold_anything(random, pool):
     rotated, residual = all_bands.rotated_residual(pool, jones, rows, rotation, model)
     np.testing.assert_allclose(rotated, known @ rotation[:, :, None])
     np.testing.assert_allclose(residual, (rotated - model) * rows[..., None])
+    np.testing.assert_allclose(all_bands.rotated(pool, known, rotation), rotated)
 
 
 def test_the_products_in_each_mode_and_in_the_bands_that_have_one(random, pool):
@@ -66,5 +69,16 @@ def test_the_products_in_each_mode_and_in_the_bands_that_have_one(random, pool):
     each = (modes[0].conj() * modes[1]).real.sum((2, 3, 4))
     whole = np.delete((one.conj() * other).real, 1, 0).sum((0, 2, 3, 4))
     np.testing.assert_allclose(
-        all_bands.mode_products(pool, one, of_one, other, of_other), np.vstack([each, whole])
+        band_modes.mode_products(pool, one, of_one, other, of_other), np.vstack([each, whole])
+    )
+
+
+def test_each_mode_and_the_rest_are_scaled_by_their_own_factors(random, pool):
+    values, factors = normal(random, *GAINS), random.random((TERMS + 1, DIRECTIONS))
+    to_modes, from_modes = random.normal(size=(2, BANDS, TERMS))
+    parts = np.einsum("cm,bm,bk...->mck...", from_modes, to_modes, values)
+    parts = np.concatenate([parts, [values - parts.sum(0)]])
+    np.testing.assert_allclose(
+        band_modes.scaled_modes(pool, values, to_modes, from_modes, factors),
+        np.einsum("mk,mck...->ck...", factors, parts),
     )

@@ -20,7 +20,7 @@ def test_shrinkage_is_never_worse_than_keeping_everything(strength, seed):
     truth = strength * normal(rng, bands, 1, 40, 2, 2) / np.sqrt(w)
     seen = truth + normal(rng, *truth.shape) / np.sqrt(w)
     power = modes.power(seen, w * seen, Pool(1))
-    kept = modes.keep(seen, shrinkage.fractions(power, 320 * modes.sizes[:, None]))
+    kept = modes.keep(seen, shrinkage.fractions(power, 320 * modes.sizes[:, None]), Pool(1))
     assert power.sum() == pytest.approx((w * np.abs(seen) ** 2).sum())
     risk, free = ((w * np.abs(one - truth) ** 2).sum() for one in (kept, seen))
     assert risk <= min(1.01, 1.6 * strength**2 + 1e-9) * free
@@ -35,7 +35,8 @@ def test_a_real_slope_is_kept_and_the_noise_around_it_is_not(seed):
     kept = shrinkage.fractions(modes.power(seen, seen, Pool(1)), 240 * modes.sizes[:, None])
     assert kept[1, 0] > 0.95
     assert np.count_nonzero(kept) == 1
-    assert np.linalg.norm(modes.keep(seen, kept) - truth) < 0.25 * np.linalg.norm(seen - truth)
+    shrunk = modes.keep(seen, kept, Pool(1))
+    assert np.linalg.norm(shrunk - truth) < 0.25 * np.linalg.norm(seen - truth)
 
 
 @pytest.mark.parametrize("bands", [1, 3, 12])
@@ -45,7 +46,7 @@ def test_keeping_the_first_modes_is_a_weighted_polynomial_fit(seed, bands):
     weight = np.append(rng.uniform(0.1, 2, bands), 0)
     modes, residual = shrinkage.Modes.over(freq_hz, weight), normal(rng, bands + 1, 1, 2, 2, 2)
     terms = min(2, bands)
-    kept = modes.keep(residual, (np.arange(len(modes.sizes)) < terms)[:, None] * 1.0)
+    kept = modes.keep(residual, (np.arange(len(modes.sizes)) < terms)[:, None] * 1.0, Pool(1))
     powers, root = np.vander(freq_hz / 1e8, terms), np.sqrt(weight)[:, None]
     fitted = powers @ np.linalg.lstsq(powers * root, residual.reshape(-1, 8) * root, rcond=None)[0]
     np.testing.assert_allclose(kept.reshape(-1, 8)[:-1], fitted[:-1], atol=1e-9)

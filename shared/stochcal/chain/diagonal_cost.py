@@ -30,7 +30,7 @@ from stochcal.compiled.simd import (
     store_from,
     widen,
 )
-from stochcal.jones.planes import clear, gain, new_planes
+from stochcal.jones.planes import clear, gain, new_planes, repeat_stations
 
 COMPLEX, AMPLITUDE, PHASE, OPPOSITE_PHASES = range(4)
 """The forms of a term. The last is a rotation between circular feeds."""
@@ -107,15 +107,13 @@ def _multiply(each: F32, table: Int, left_out: int, hands: int, stations: int, r
 
 
 @device_function
-def _repeat_stations(planes: F32, hands: int, stations: int) -> None:
+def _continue(planes: F32, hands: int, stations: int) -> None:
     """Continue the stations cyclically, as the baselines' far ends need."""
     planes = borrowed(planes)
     for k in range(len(planes)):
         for a in range(hands):
             for part in range(2):
-                row = planes[k, a, a, part]
-                for n in range(len(row) - stations):
-                    row[np.uintp(stations + n)] = row[n]
+                repeat_stations(planes[k, a, a, part], stations)
 
 
 @device_function
@@ -192,7 +190,7 @@ def _pass(
             if not (same_cell and terms.rad_per_unit[t, c] == terms.rad_per_unit[t, c - 1]):
                 _form(terms, t, c, first_rows[t], each[t])
         _multiply(each, table, -1, hands, stations, work[0])
-        _repeat_stations(work[0], hands, stations)
+        _continue(work[0], hands, stations)
         cost += channel_pass(block, c, stations, precision, work, pairs, product, curved, elements)
         _sum_ends(work[1:3], hands, stations, work[_SLOPE])
         if curved:

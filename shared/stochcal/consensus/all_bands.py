@@ -24,16 +24,13 @@ def step_multiplier(
     target, gaps = np.empty(jones.shape, complex), np.empty(rho.shape)
     given = (
         as_argument(matrix, float),
-        _reals(z),
-        _reals(jones),
-        _reals(multiplier),
+        as_reals(z),
+        as_reals(jones),
+        as_reals(multiplier),
         as_argument(last_rho, float),
     )
-    pool.share(
-        partial(_step_multiplier, *given, as_argument(rho, float), _reals(target), gaps),
-        0,
-        len(jones),
-    )
+    task = partial(_step_multiplier, *given, as_argument(rho, float), as_reals(target), gaps)
+    pool.share(task, 0, len(jones), jones.nbytes)
     return target, gaps
 
 
@@ -42,12 +39,12 @@ def moment(pool: Pool, matrix: F64, jones: C128, multiplier: C128, rho: F64) -> 
     result = np.zeros((jones.shape[1], matrix.shape[1], *jones.shape[2:]), complex)
     given = (
         as_argument(matrix, float),
-        _reals(jones),
-        _reals(multiplier),
+        as_reals(jones),
+        as_reals(multiplier),
         as_argument(rho, float),
-        _reals(result),
+        as_reals(result),
     )
-    pool.share(partial(_moment, *given), 0, len(result))
+    pool.share(partial(_moment, *given), 0, len(result), jones.nbytes)
     return result
 
 
@@ -63,43 +60,31 @@ def overlaps(pool: Pool, jones: C128, rows: Bool, target: C128, weight: F64) -> 
         as_argument(target, complex),
         as_argument(weight, float),
     )
-    pool.share(partial(_overlaps, *given, result), 0, len(jones))
+    pool.share(partial(_overlaps, *given, result), 0, len(jones), jones.nbytes)
     return result
+
+
+def rotated(pool: Pool, jones: C128, rotation: C128) -> C128:
+    """J U, for U (band, direction, 2, 2)."""
+    return rotated_residual(pool, jones, np.ones(jones.shape[:4], bool), rotation, jones[:0])[0]
 
 
 def rotated_residual(
     pool: Pool, jones: C128, rows: Bool, rotation: C128, model: C128
 ) -> tuple[C128, C128]:
-    """J U and J U − model, for U (band, direction, 2, 2). Both are zero outside the `rows`."""
-    rotated, residual = np.empty(jones.shape, complex), np.empty(jones.shape, complex)
+    """J U, and J U − model in the bands that have a model. Both are zero outside the `rows`."""
+    turned, residual = np.empty(jones.shape, complex), np.empty(model.shape, complex)
     given = (
         as_argument(jones, complex),
         as_argument(rotation, complex),
         as_argument(model, complex),
     )
-    task = partial(_rotated_residual, *given, as_argument(rows, bool), rotated, residual)
-    pool.share(task, 0, len(jones))
-    return rotated, residual
+    task = partial(_rotated_residual, *given, as_argument(rows, bool), turned, residual)
+    pool.share(task, 0, len(jones), jones.nbytes)
+    return turned, residual
 
 
-def mode_products(pool: Pool, one: C128, of_one: F64, other: C128, of_other: F64) -> F64:
-    """(mode + 1, direction) Re⟨one, other⟩ in each mode, and last in all the bands that have one.
-
-    `of_one` and `of_other` (band, mode) take the bands' values to those of the modes.
-    """
-    result = np.empty((one.shape[1], of_one.shape[1] + 1))
-    given = (
-        _reals(one),
-        as_argument(of_one, float),
-        _reals(other),
-        as_argument(of_other, float),
-        result,
-    )
-    pool.share(partial(_mode_products, *given), 0, len(result))
-    return result.T
-
-
-def _reals(values: C128) -> F64:
+def as_reals(values: C128) -> F64:
     """With the real numbers of all stations as the third and last axis."""
     return as_argument(values, complex).reshape(*values.shape[:2], -1).view(float)
 
@@ -175,7 +160,7 @@ def _overlaps(jones: C128, rows: Bool, target: C128, weight: F64, result: C128, 
 
 @kernel
 def _rotated_residual(
-    jones: C128, rotation: C128, model: C128, rows: Bool, rotated: C128, residual: C128, queue: Int
+    jones: C128, rotation: C128, model: C128, rows: Bool, turned: C128, residual: C128, queue: Int
 ) -> None:
     while True:
         band = take(queue)
@@ -191,34 +176,7 @@ def _rotated_residual(
                     )
                     for i in range(2):
                         value = x * rotation[band, k, 0, i] + y * rotation[band, k, 1, i]
-                        rotated[band, k, n, a, i] = value if used else 0j
-                        residual[band, k, n, a, i] = value - model[band, k, n, a, i] if used else 0j
-
-
-@kernel
-def _mode_products(
-    one: F64, of_one: F64, other: F64, of_other: F64, result: F64, queue: Int
-) -> None:
-    one, other = borrowed((one, other))
-    modes, size = of_one.shape[1], one.shape[2]
-    while True:
-        k = take(queue)
-        if k < 0:
-            return
-        first, second, whole = np.zeros((modes, size)), np.zeros((modes, size)), 0.0
-        for band in range(len(one)):
-            x, y, counts = one[band, k], other[band, k], False
-            for mode in range(modes):
-                a, b = of_one[band, mode], of_other[band, mode]
-                counts |= a != 0
-                for at in range(size):
-                    first[mode, at] += a * x[at]
-                    second[mode, at] += b * y[at]
-            for at in range(size if counts else 0):
-                whole += x[at] * y[at]
-        for mode in range(modes):
-            summed = 0.0
-            for at in range(size):
-                summed += first[mode, at] * second[mode, at]
-            result[k, mode] = summed
-        result[k, modes] = whole
+                        turned[band, k, n, a, i] = value if used else 0j
+                        if band < len(model):
+                            left = value - model[band, k, n, a, i]
+                            residual[band, k, n, a, i] = left if used else 0j

@@ -9,14 +9,15 @@ Gains and their differences are (band, direction, station, 2, 2).
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from stochcal.arrays import C128, F64
 from stochcal.config.tuning import SHRINKAGE
-from stochcal.consensus import all_bands
-from stochcal.util.complex_arrays import reals, times_real
+from stochcal.consensus import band_modes
+from stochcal.util.complex_arrays import reals
 from stochcal.util.thread_pool import Pool
 
 
@@ -44,21 +45,20 @@ class Modes:
 
     def power(self, residual: C128, hessian_product: C128, pool: Pool) -> F64:
         """Dᴴ H D of each mode and of the rest, (mode + 1, direction), from D and H D."""
-        of_d, of_h = (self.matrix * one[:, None] for one in (self.root, self._inverse_root()))
-        each = all_bands.mode_products(pool, residual, of_d, hessian_product, of_h)
+        of_d, of_h = self._tables
+        each = band_modes.mode_products(pool, residual, of_d, hessian_product, of_h)
         each[-1] -= each[:-1].sum(0)
         return np.asarray(np.maximum(each, 0))
 
-    def keep(self, residual: C128, fractions: F64) -> C128:
+    def keep(self, residual: C128, fractions: F64, pool: Pool) -> C128:
         """The residual with each mode and the rest scaled by (mode + 1, direction)."""
-        flat = reals(residual, 1)
-        scale = np.repeat(fractions, flat.shape[1] // fractions.shape[1], axis=1)
-        parts = (self.matrix * self.root[:, None]).T @ flat * (scale[:-1] - scale[-1])
-        kept = flat * scale[-1] + (self.matrix * self._inverse_root()[:, None]) @ parts
-        return np.asarray(kept.view(complex).reshape(residual.shape))
+        return band_modes.scaled_modes(pool, residual, *self._tables, fractions)
 
-    def _inverse_root(self) -> F64:
-        return np.asarray(np.where(self.root > 0, 1 / np.where(self.root > 0, self.root, 1), 0))
+    @cached_property
+    def _tables(self) -> tuple[F64, F64]:
+        """(band, mode) the matrix times the root of the weight, and over it."""
+        inverse = np.where(self.root > 0, 1 / np.where(self.root > 0, self.root, 1), 0)
+        return self.matrix * self.root[:, None], self.matrix * inverse[:, None]
 
 
 def fractions(power: F64, noise: F64) -> F64:
@@ -85,5 +85,6 @@ def mode_noise(scatter: F64, thermal: F64, fitted_share: F64, unknowns: F64, sig
 def mean_over_bands(jones: C128, curvature: F64) -> C128:
     """Each gain's mean, repeated for every band; `curvature` (..., receptor) weights its rows."""
     total = curvature.sum(0)
-    share = curvature / np.where(total > 0, total, 1)
-    return np.broadcast_to(times_real(jones, share[..., None]).sum(0), jones.shape)
+    summed = np.einsum("b...,b...x->...x", curvature, reals(jones, 4))
+    mean = summed / np.where(total > 0, total, 1)[..., None]
+    return np.broadcast_to(np.ascontiguousarray(mean).view(complex), jones.shape)

@@ -9,11 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from stochcal.arrays import C64, C128, F64
-from stochcal.compiled.jit import device_function, kernel
+from stochcal.compiled.jit import as_argument, device_function, inline, kernel
 from stochcal.compiled.simd import flat
 from stochcal.config.tuning import OPTIMISER
 from stochcal.jones.correct import good_rows
-from stochcal.util.complex_arrays import unit
 
 
 class GainKind(NamedTuple):
@@ -50,13 +49,31 @@ def nearest(kind: GainKind, jones: C128) -> C128:
     """The gains of this type that are nearest to `jones` (..., 2, 2)."""
     if kind.full:
         return jones
-    first, last = jones[..., 0, 0], jones[..., 1, 1]
-    hands = [first, last] if kind.receptors == 2 else [(first + last) / 2]
-    if kind.phase_only:
-        hands = [unit(one) for one in hands]
-    result = np.zeros(jones.shape, complex)
-    result[..., 0, 0], result[..., 1, 1] = hands[0], hands[-1]
+    result = np.empty(jones.shape, complex)
+    _nearest(kind, as_argument(jones, complex).reshape(-1, 4), result.reshape(-1, 4))
     return result
+
+
+@kernel
+def _nearest(kind: GainKind, matrices: C128, result: C128) -> None:
+    for at in range(len(matrices)):
+        first, last = matrices[at, 0], matrices[at, 3]
+        if kind.receptors == 1:
+            first = last = 0.5 * (first + last)
+        if kind.phase_only:
+            first = _unit(first)
+            last = first if kind.receptors == 1 else _unit(last)
+        result[at, 0], result[at, 1], result[at, 2], result[at, 3] = first, 0, 0, last
+
+
+@inline
+def _unit(value: complex) -> complex:
+    """exp(i angle), which for zero is 1."""
+    power = value.real * value.real + value.imag * value.imag
+    if 1e-300 < power < np.inf:
+        return complex(value * (1 / np.sqrt(power)))
+    angle = np.arctan2(value.imag, value.real)
+    return complex(np.cos(angle), np.sin(angle))
 
 
 def fill_gaps(seed: C64) -> C128:

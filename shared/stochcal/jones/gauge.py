@@ -3,7 +3,7 @@
 Jones arrays here end in the axes (direction, station, 2, 2).
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from enum import IntEnum
 
 import numpy as np
@@ -78,15 +78,16 @@ def align(jones: C128, target: C128, ambiguity: Int) -> C128:
     return rotate(jones, procrustes(overlap(jones, target), ambiguity))
 
 
-def chain(jones: C128, ambiguity: Int) -> C128:
+def chain(jones: C128, ambiguity: Int, overlaps: Callable[[C128, C128], C128] = overlap) -> C128:
     """Rotations (item, direction, 2, 2) that align each item with the one before it.
 
     Stations that are zero take no part, and an item that is all zero is stepped over.
+    `overlaps` may be a quicker `overlap` for many items at once.
     """
     rotations = np.empty((*jones.shape[:2], 2, 2), complex)
     last, present = np.zeros_like(jones[0]), power(jones, 3)[..., None, None] != 0
     if len(jones) > 1 and present.all():  # Each follows its neighbour alone, so turns multiply.
-        turns = procrustes(overlap(jones[1:], jones[:-1]), ambiguity)
+        turns = procrustes(overlaps(jones[1:], jones[:-1]), ambiguity)
         rotations[0] = np.eye(2)
         for index, turn in enumerate(turns):
             rotations[index + 1] = turn @ rotations[index]

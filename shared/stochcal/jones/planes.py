@@ -71,14 +71,24 @@ def clear(array: F32) -> None:
 @device_function
 def spread(jones: C128, planes: F32) -> None:
     """Fill planes from gains (direction, station, 2, 2)."""
+    jones, planes = borrowed((jones, planes))
+    stations = jones.shape[1]
     for k in range(len(jones)):
-        station = 0
-        for place in range(planes.shape[-1]):
-            for a in range(2):
-                for i in range(2):
-                    planes[k, a, i, 0, place] = jones[k, station, a, i].real
-                    planes[k, a, i, 1, place] = jones[k, station, a, i].imag
-            station = station + 1 if station + 1 < jones.shape[1] else 0
+        for a in range(2):
+            for i in range(2):
+                re, im = planes[k, a, i, 0], planes[k, a, i, 1]
+                for n in range(stations):
+                    re[n], im[n] = jones[k, n, a, i].real, jones[k, n, a, i].imag
+                repeat_stations(re, stations)
+                repeat_stations(im, stations)
+
+
+@inline
+def repeat_stations(row: F32, stations: int) -> None:
+    """Continue the first `stations` of a row of planes cyclically."""
+    for first in range(stations, len(row), stations):
+        for n in range(min(stations, len(row) - first)):
+            row[np.uintp(first + n)] = row[n]  # A signed index may wrap, which stops vector code.
 
 
 @device_function

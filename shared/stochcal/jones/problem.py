@@ -29,12 +29,16 @@ class Minimum(NamedTuple):
     decrease: F64  # (band,)
 
 
-def planes_of(jones: C128) -> F32:
+def planes_of(jones: C128, pool: Pool | None = None) -> F32:
     """The kernels' planes for finite gains (band, direction, station, 2, 2)."""
     bands, directions, stations = jones.shape[:3]
     places = (BaselineLayout(stations).stride + BaselineLayout(stations // 2).stride) * LANES
     planes = np.empty((bands, directions, 2, 2, 2, places), np.float32)
-    solve.spread_bands(np.ascontiguousarray(jones, complex), planes)
+    task = partial(solve.spread_bands, as_argument(jones, complex), planes)
+    if pool is None:
+        task(np.array([0, bands], np.int64))
+    else:
+        pool.share(task, 0, bands, jones.nbytes)
     return planes
 
 
@@ -87,7 +91,7 @@ class Problem:
     def measure_noise(self, batch: Batch, edges: Int, jones: C128) -> Noise:
         """The noise in a mini-batch; `edges` (band + 1,) are the bands' channels in it."""
         model, size = (
-            (self.summands, self._hands, planes_of(jones)),
+            (self.summands, self._hands, planes_of(jones, self.pool)),
             self.directions * self.kind.size,
         )
         return sampling.measure(batch, *model, self.layout.stations, edges, size, self.pool)
@@ -107,7 +111,7 @@ class Problem:
         `factor` (band,) scales the curvature.
         """
         self._sums_change()
-        planes, stations = planes_of(jones), self.layout.stations
+        planes, stations = planes_of(jones, self.pool), self.layout.stations
         scales = np.column_stack([precision, factor]).astype(np.float32)
         repeated = np.take(
             station_weight.astype(np.float32), np.arange(planes.shape[-1]), 1, mode="wrap"
@@ -226,7 +230,7 @@ class Problem:
             self.sums,
             self.summands,
             self._hands,
-            planes_of(jones),
+            planes_of(jones, self.pool),
             self.layout.stations,
             table,
             used,

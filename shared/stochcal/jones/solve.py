@@ -41,9 +41,12 @@ class Evaluated(NamedTuple):
 
 
 @kernel
-def spread_bands(jones: C128, planes: F32) -> None:
-    """Fill planes (band, ...) from gains (band, direction, station, 2, 2)."""
-    for band in range(len(jones)):
+def spread_bands(jones: C128, planes: F32, queue: Int) -> None:
+    """Fill the queued bands' planes (band, ...) from gains (band, direction, station, 2, 2)."""
+    while True:
+        band = take(queue)
+        if band < 0:
+            return
         spread(jones[band], planes[band])
 
 

@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
 from itertools import pairwise
+from math import inf
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
@@ -15,6 +16,8 @@ from stochcal.arrays import Int
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+_LEAST_SHARED_BYTES = 1_000_000  # A pass through fewer takes no longer than waking a thread does.
 
 
 class Pool:
@@ -60,13 +63,20 @@ class Pool:
 
         self.map(run, range(len(items)))
 
-    def share(self, task: Callable[[Int], object], first: int, last: int) -> None:
+    def share(
+        self, task: Callable[[Int], object], first: int, last: int, nbytes: float = inf
+    ) -> None:
         """Run `task(queue)` on each thread; its kernel takes the numbers of a range from the queue.
 
         The queue is (2,): the next number, and the end. Each thread begins on a stretch of the
         range of its own, since neighbouring numbers mean neighbouring memory, which two processors
         would take from each other's caches. One that has finished helps with the other stretches.
+
+        A task that only passes through some `nbytes` stays on the caller's thread if they are few.
         """
+        if nbytes < _LEAST_SHARED_BYTES:
+            task(np.array([first, last], np.int64))
+            return
         count = min(self.threads, last - first)
         edges = [first + (last - first) * index // max(count, 1) for index in range(count + 1)]
         queues = [np.array(ends, np.int64) for ends in pairwise(edges)]

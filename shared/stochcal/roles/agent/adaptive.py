@@ -6,7 +6,7 @@ from stochcal.arrays import C64, C128, F64, Bool
 from stochcal.consensus import detection, shrinkage
 from stochcal.consensus.basis import evaluate
 from stochcal.consensus.federate import Estimate, fit
-from stochcal.jones import gains, gauge
+from stochcal.jones import gains
 from stochcal.protocol.agent import ConsensusResult, Misfit, Step
 from stochcal.roles.agent import drift
 from stochcal.roles.agent.comparison import OwnSolutions
@@ -67,7 +67,7 @@ class AdaptiveScheme(Scheme):
         self._own = own = OwnSolutions(self.solver, bands, self.ambiguity)
         aligned = own.in_one_gauge()
         rough_z = fit(self.basis, self.freq_hz, aligned, own.weight).z
-        aligned = gauge.align(aligned, evaluate(self.matrix, rough_z), self.ambiguity)
+        aligned = own.aligned(aligned, evaluate(self.matrix, rough_z))
         return jones, fit(self.basis, self.freq_hz, aligned, own.weight)
 
     def _penalty(self, rho: F64) -> F64:
@@ -87,11 +87,11 @@ class AdaptiveScheme(Scheme):
 
     def _shrunk(self, own: OwnSolutions, consensus: ConsensusResult) -> tuple[C128, F64]:
         """J = BZ + Σ a D over the modes, and the share (direction,) of a band's noise left in J."""
-        modes = own.modes
+        modes, pool = own.modes, self.solver.problem.pool
         residual = own.residual_from(self._model(consensus.best), consensus.smooth)
         unconstrained = consensus.support == 0  # the user's ρ = 0
         kept = np.where(unconstrained, 1, shrinkage.fractions(residual.power, own.noise))
-        jones = residual.model + modes.keep(residual.values, kept)
+        jones = residual.model + modes.keep(residual.values, kept, pool)
 
         share = own.weight.sum(0) / np.where(unconstrained, np.inf, consensus.support)
         basis_terms = min(self.basis.terms, len(modes.sizes) - 1)
@@ -101,7 +101,7 @@ class AdaptiveScheme(Scheme):
             shape, own_modes = own.split(jones, own.flat(jones)), slice(1, basis_terms)
             again = np.ones_like(kept)
             again[own_modes] = shrinkage.fractions(shape.power, own.noise)[own_modes]
-            shrunk = shape.model + modes.keep(shape.values, again)
+            shrunk = shape.model + modes.keep(shape.values, again, pool)
             jones = np.where(alone[:, None, None, None], shrunk, jones)
             kept[own_modes] = np.where(alone, again, kept)[own_modes]
         jones = gains.nearest(self.kind, jones)

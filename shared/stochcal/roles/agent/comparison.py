@@ -73,9 +73,16 @@ class OwnSolutions:
 
     def in_one_gauge(self) -> C128:
         """The solutions, each band aligned with the last. A missing row is its mean over bands."""
-        jones = gauge.rotate(self.jones, gauge.chain(self.jones, self._ambiguity))
+        pool = self._solver.problem.pool
+        turns = gauge.chain(self.jones, self._ambiguity, self._overlap)
+        jones = all_bands.rotated(pool, self.jones, turns)
         missing = self.solvable[..., None, None] & ~self.rows
         return np.where(missing, self.flat(jones), jones) if missing.any() else jones
+
+    def aligned(self, jones: C128, target: C128) -> C128:
+        """`gauge.align`, on the agent's threads."""
+        rotation = gauge.procrustes(self._overlap(jones, target), self._ambiguity)
+        return all_bands.rotated(self._solver.problem.pool, jones, rotation)
 
     def flat(self, jones: C128) -> C128:
         """The gains that are constant over the window and nearest to `jones`."""
@@ -110,3 +117,7 @@ class OwnSolutions:
         own, values = all_bands.rotated_residual(pool, jones, rows, rotation, model)
         curved = problem.hessian_times(own, values)
         return Residual(model, values, self.modes.power(values, curved, pool))
+
+    def _overlap(self, jones: C128, target: C128) -> C128:
+        every, alike = np.ones(jones.shape[:4], bool), np.ones(jones.shape[:3])
+        return all_bands.overlaps(self._solver.problem.pool, jones, every, target, alike)

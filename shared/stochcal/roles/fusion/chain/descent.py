@@ -7,6 +7,7 @@ h is their curvature and λe the penalty on each mode. In u the Hessian is nearl
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -57,6 +58,14 @@ class Descended:
     decrease: float  # of the cost, over what fitting that many to noise alone gains
 
 
+class Point(NamedTuple):
+    """One term at some coordinates."""
+
+    values: F64  # x
+    roughness: float  # the penalty
+    slope: F64  # the penalty's gradient with respect to the modes
+
+
 class Coordinates:
     """The coordinates u of one term about its present values."""
 
@@ -80,19 +89,15 @@ class Coordinates:
         self._step = known / np.sqrt(np.where(known, stiffness, 1))
         self.freedom: F64 = (known / (1 + relative) / members).sum((0, 1, 3, 4))
 
-    def values(self, u: F64) -> F64:
-        """x at `u`."""
-        return self._smoother.from_modes(self._start + u * self._step)
+    def at(self, u: F64) -> Point:
+        """The term at `u`."""
+        modes = self._start + u * self._step
+        slope = self._penalty * modes
+        return Point(self._smoother.from_modes(modes), 0.5 * float(np.vdot(slope, modes)), slope)
 
-    def roughness(self, u: F64) -> float:
-        """The penalty at `u`."""
-        return 0.5 * float((self._penalty * (self._start + u * self._step) ** 2).sum())
-
-    def gradient(self, u: F64, of_data: F64) -> F64:
+    def gradient(self, point: Point, of_data: F64) -> F64:
         """That of the cost and the penalty with respect to u, from the cost's with respect to x."""
-        return (
-            self._smoother.to_modes(of_data) + self._penalty * (self._start + u * self._step)
-        ) * self._step
+        return (self._smoother.to_modes(of_data) + point.slope) * self._step
 
 
 def _damped(term: Unknown, gradient: F64, curvature: F64) -> F64:
@@ -130,31 +135,27 @@ def descend(
     ends = np.cumsum([one.term.values.size for one in frames])
     places = [slice(end - one.term.values.size, end) for one, end in zip(frames, ends, strict=True)]
 
-    def split(u: F64) -> list[tuple[Coordinates, F64]]:
-        return [
-            (one, u[at].reshape(one.term.values.shape))
-            for one, at in zip(frames, places, strict=True)
-        ]
+    def points_at(u: F64) -> list[Point]:
+        pairs = zip(frames, places, strict=True)
+        return [one.at(u[place].reshape(one.term.values.shape)) for one, place in pairs]
 
-    def chain_at(u: F64) -> Chain:
+    def chain_at(points: Sequence[Point]) -> Chain:
         moved = chain
-        for index, (one, own) in zip(wanted, split(u), strict=True):
-            moved = with_term(moved, index, one.term.with_values(one.values(own)))
+        for index, point in zip(wanted, points, strict=True):
+            moved = with_term(moved, index, chain[index].with_values(point.values))
         return moved
 
-    def roughness(u: F64) -> float:
-        return sum(
-            share * one.roughness(own) for share, (one, own) in zip(shares, split(u), strict=True)
-        )
+    def roughness(points: Sequence[Point]) -> float:
+        return sum(share * one.roughness for share, one in zip(shares, points, strict=True))
 
-    def gradient(u: F64, of_data: Sequence[F64]) -> F64:
-        return np.concatenate(
-            [one.gradient(own, g).ravel() for (one, own), g in zip(split(u), of_data, strict=True)]
-        )
+    def gradient(points: Sequence[Point], of_data: Sequence[F64]) -> F64:
+        each = zip(frames, points, of_data, strict=True)
+        return np.concatenate([one.gradient(point, g).ravel() for one, point, g in each])
 
     def objective(u: F64) -> tuple[float, F64]:
-        value, of_data = data.derivatives(chain_at(u), wanted, cost.scale, own=roughness(u))
-        return value, gradient(u, of_data)
+        at = points_at(u)
+        value, of_data = data.derivatives(chain_at(at), wanted, cost.scale, own=roughness(at))
+        return value, gradient(at, of_data)
 
     def inner_products(vectors: F32) -> F64:
         tables = (
@@ -163,7 +164,7 @@ def descend(
         )
         return data.total(sum(tables))[0]
 
-    origin, directions = np.zeros(ends[-1]), max(one.values.shape[2] for one in chain)
+    origin, directions = points_at(np.zeros(ends[-1])), max(one.values.shape[2] for one in chain)
     own_freedom = sum(
         share * np.broadcast_to(one.freedom * len(one.freedom) / directions, directions)
         for share, one in zip(shares, frames, strict=True)
@@ -172,4 +173,4 @@ def descend(
     from_noise = max(float(freedom.sum()), 1) * cost.noise / 2
     start = (first_cost + float(first_roughness), gradient(origin, gradients))
     found = minimise(objective, start, inner_products, steps, history, precision * from_noise)
-    return Descended(chain_at(found.x), freedom, found.decrease / from_noise)
+    return Descended(chain_at(points_at(found.x)), freedom, found.decrease / from_noise)
