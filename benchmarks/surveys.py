@@ -70,10 +70,9 @@ def directions(folder: Path) -> Result:
 def chunk(folder: Path) -> Result:
     """Ten minutes of a LOFAR survey's data, with 2,000 components."""
     one = _field(folder / "one", 50, stations=62, sources=40, channels=240, slots=75)
-    alone = calibrate(one, *_CHUNK_PHASES, "--memory", "2GB", repeats=1)
-    # Each thread needs room of its own, so in 2 GB only one would keep an interval in memory.
-    shared = _two_threads(one, folder, *_CHUNK_PHASES, "--memory", "3GB")
-    return {"stochcal": alone, "threads": shared}
+    options = (*_CHUNK_PHASES, "--memory", "2GB")
+    alone = calibrate(one, *options, repeats=1)
+    return {"stochcal": alone, "threads": _two_threads(one, folder, *options)}
 
 
 def threads(folder: Path) -> Result:

@@ -32,6 +32,7 @@ def compile_kernels(folder: Path) -> None:
         (*sky, "--gains", "diagonal", "--uv-min", "10m", "--batch-slots", 3),
         ("--sky", polarised, "--output", "corrected-data"),
         (*sky, "--term", "tec:time=1slot"),
+        ("--sky", polarised, "--term", "tec:time=1slot"),
         (*sky, "--auto"),
         (
             *sky,

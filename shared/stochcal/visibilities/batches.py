@@ -151,16 +151,18 @@ class BatchLoader:
     def in_memory(self) -> dict[int, list[tuple[ChannelBlock, F32]]]:
         """By slot, the models that are still held: one channel range of all its row blocks.
 
-        A cache gives up those of other intervals, as the budget has no other room to predict in.
+        If any is missing, a cache gives up those of other intervals, since the budget has no other
+        room to predict it in.
         """
-        for (purpose, _), buffer in self._buffers.items():
-            if self.keeps_all and purpose == "model" and buffer not in self._held:
-                buffer.release()
         found = defaultdict(list)
         for buffer, (key, batch, channel_blocks) in self._held.items():
             if buffer.key == key:
                 for channel_block, model in zip(channel_blocks, batch.model, strict=True):
                     found[channel_block.row_block.slot].append((channel_block, model))
+        if self.keeps_all and len(found) < len(self.slots):
+            for (purpose, _), buffer in self._buffers.items():
+                if purpose == "model" and buffer not in self._held:
+                    buffer.release()
         return dict(found)
 
     def _split(self, start: float, end: float) -> tuple[Int, int]:

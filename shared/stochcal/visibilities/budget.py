@@ -21,7 +21,7 @@ from stochcal.visibilities.model import WindowModel
 _KEPT_COPIES = 10  # arrays of a window's gains that last through an interval
 _PASSING_COPIES = 10  # and that exist for one window at a time
 _CHAIN_COPIES = 4  # of one slot's gains, which a thread makes to differentiate a chain
-_PARAMETER_COPIES = 12  # of a chain's parameters, beside those of LBFGS
+_PARAMETER_COPIES = 14  # of a chain's parameters, beside those of LBFGS
 _SEARCH_BYTES = 64_000_000  # of the scores of a search, and the paths through them
 
 
