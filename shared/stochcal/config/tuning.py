@@ -146,6 +146,7 @@ class ConsensusTuning:
     # Rounds in which ADMM may mend a misfit before smoothness is judged. Off: 0.3 dB.
     most_trials: int = 12
     # Misfit over noise that is worth such a round: where shrinkage begins to keep the misfit.
+    # In a lone window it would cost 100 directions 10% more steps, for the same score.
     misfit_retry: float = 1.5
     # And that at which it keeps half, so gains are not smooth. Off: 3.4 times the steps.
     misfit_reject: float = 3.0

@@ -70,8 +70,11 @@ class _Schedule:
         admm = self._admm
         ratio = misfit_ratio(self._first_misfit) * self._constrained
         # Subbands solved apart may share out close directions differently, which ADMM mends.
+        # The bands of a lone window start alike, so only a misfit that would be rejected is tried.
+        alone = self._windows == 1 and admm.federation is None
+        worth_a_trial = CONSENSUS.misfit_reject if alone else CONSENSUS.misfit_retry
         for _ in range(CONSENSUS.most_trials):
-            if ratio.max() <= CONSENSUS.misfit_retry:
+            if ratio.max() <= worth_a_trial:
                 break
             self._descend(0)
             before = ratio
