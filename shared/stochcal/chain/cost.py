@@ -44,6 +44,7 @@ from stochcal.jones.planes import (
     get,
     new_planes,
     put,
+    repeat_stations,
     stride_of,
     zero,
     zeros,
@@ -70,10 +71,10 @@ def _spread(gains: C64, planes: F32) -> None:
     for k in range(len(gains)):
         for e in range(4):
             real_parts, imaginary = planes[k, e // 2, e % 2, 0], planes[k, e // 2, e % 2, 1]
-            for first in range(0, len(real_parts), stations):
-                for n in range(min(stations, len(real_parts) - first)):
-                    real_parts[np.uintp(first + n)] = gains[k, e, n].real
-                    imaginary[np.uintp(first + n)] = gains[k, e, n].imag
+            for n in range(stations):
+                real_parts[n], imaginary[n] = gains[k, e, n].real, gains[k, e, n].imag
+            repeat_stations(real_parts, stations)
+            repeat_stations(imaginary, stations)
 
 
 @device_function

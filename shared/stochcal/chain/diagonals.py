@@ -13,6 +13,7 @@ from stochcal.chain.diagonal_cost import AMPLITUDE, COMPLEX, OPPOSITE_PHASES, PH
 from stochcal.chain.evaluation import GeneralChain, WindowTerm
 from stochcal.chain.types import Amplitude, Angle, Free, Phase, Rotation
 from stochcal.compiled.jit import as_argument
+from stochcal.jones.layout import BaselineLayout
 
 _NO_TORQUES = np.zeros((0, 0, 2, 0), np.float32)
 
@@ -65,7 +66,7 @@ class DiagonalChain:
         *firsts, self._wanted_rows = [0, *accumulate(self._rows[index] for index in self._wanted)]
         self._firsts = np.full(len(terms), -1)
         self._firsts[self._wanted] = firsts
-        self._places = -(-self._stations // LANES) * LANES
+        self._places = BaselineLayout(self._stations).stride * LANES
         self._pass = diagonal_cost.polarised_pass
         if not (summands[:, 3] == 1).any():
             scalar = table[:, 2].max() == 1
