@@ -37,6 +37,8 @@ class BandSolveTuning:
     converging_steps: int = 20
     # Likewise for all bands solved as one. Off: 1.7 dB.
     cold_start_steps: int = 100
+    # From so many directions on, every interval tries that start.
+    many_directions: int = 20
     # Baselines to a station, below which a band can have false minima.
     # Off: 0.3 dB, and 15% more passes.
     sparse_baselines: int = 10

@@ -57,7 +57,7 @@ class AdaptiveScheme(Scheme):
     def _begin(self, seed: C64, buffer_pool: BufferPool) -> tuple[C128, Estimate]:
         """Solve the bands alone, and fit the basis to them."""
         with self.solver.loader.using_pool(buffer_pool):
-            bands = self.solver.solve(self.solver.first_guess(seed))
+            bands = self.solver.solve(seed)
             self._drift = drift.measure(self.solver, bands.jones)
         self._ran_away: Bool = bands.ran_away[:, None, None]
         jones = masked(bands.jones, np.isfinite(bands.jones))

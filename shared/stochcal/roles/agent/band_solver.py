@@ -60,9 +60,12 @@ class BandSolver:
             return gains.nearest(self.problem.kind, gains.fill_gaps(seed))
         return np.repeat(self._cold_start(), len(seed), axis=0)
 
-    def solve(self, start: C128) -> BandFit:
-        """Solve the interval."""
-        best = self._irls(start)
+    def solve(self, seed: C64) -> BandFit:
+        """Solve the interval, given the last good gains."""
+        start = self.first_guess(seed)
+        crowded = self.problem.directions >= BAND_SOLVE.many_directions and len(seed) > 1
+        common = self._as_one_band(start) if crowded and good_rows(seed).any() else None
+        best = self._irls(start, common)
         if self.loader.batches > 1:
             for epoch in range(self.settings.rounds * self.settings.epochs):
                 if epoch:
@@ -123,6 +126,12 @@ class BandSolver:
         tolerance = BAND_SOLVE.tight_tolerance * self._parameters
         return self.problem.minimise(jones, steps, self.settings.lbfgs_history, tolerance).jones
 
+    def _as_one_band(self, jones: C128) -> C128:
+        """The gains that fit all bands together, found from the mean of `jones`."""
+        mean = gains.nearest(self.problem.kind, jones.mean(0, keepdims=True))
+        self._find_data(mean)
+        return self.minimise(mean, BAND_SOLVE.converging_steps * self.settings.lbfgs_steps).jones
+
     def _find_data(self, jones: C128) -> None:
         """Accumulate the first mini-batch that has any data, as for gains that are far off."""
         self._far[:] = True
@@ -132,9 +141,17 @@ class BandSolver:
             self._first_batch += 1
             self._accumulate_first(jones)
 
-    def _irls(self, jones: C128) -> Minimum:
-        """Solve the first mini-batch."""
+    def _irls(self, jones: C128, common: C128 | None) -> Minimum:
+        """Solve the first mini-batch, from `jones` or, in bands that it fits better, `common`.
+
+        A narrow band hardly tells close directions apart, so it keeps its start's errors among
+        them. They would take ADMM many steps to remove.
+        """
         self._find_data(jones)
+        if common is not None:
+            repeated = np.repeat(common, len(jones), axis=0)
+            better = self.problem.cost(repeated) < self.problem.cost(jones)
+            jones = np.where(better[:, None, None, None, None], repeated, jones)
         best = self._converge(self._better_start(jones))
         least_misfit, near_passes = self._misfit.copy(), 0
         for _ in range(BAND_SOLVE.most_passes - 1):
