@@ -134,6 +134,12 @@ SCENARIOS: dict[str, Callable[[int, Path], Solve]] = {
         **{"preset": "survey", "stations": 48, "slots": 16, "directions": 40, "noise": 0.3},
         options={"gains": "scalar-phase", "interval_slots": 4, "band_channels": 2},
     ),
+    "confused": partial(
+        observation,
+        **{"preset": "survey", "stations": 16, "slots": 12, "directions": 24, "noise": 0.35},
+        flux=tuple(np.geomspace(5, 0.3, 24)),
+        options={"gains": "scalar-phase", "interval_slots": 4, "band_channels": 2},
+    ),
     # Several windows
     "subbands": partial(observation, subbands=4, channels=8, directions=3, field_deg=1),
     "clocks": partial(observation, subbands=6, channels=4, clock_ns=3, noise=0.3),
@@ -160,6 +166,7 @@ TRIALS: dict[str, tuple[float, list[str]]] = {
     "most_passes": (6, SMALL),
     "converging_steps": (2, ["closure", "plain", "close"]),
     "cold_start_steps": (0, ["plain", "close", "subbands"]),
+    "many_directions": (10**6, ["confused", "directions"]),
     "sparse_baselines": (0, ["four", "ring"]),
     "scale_inflation": (1, ["jump", "exact", "plain", "close"]),
     "sparse_inflation": (16, ["four", "ring"]),

@@ -37,7 +37,8 @@ class BandSolveTuning:
     converging_steps: int = 20
     # Likewise for all bands solved as one. Off: 1.7 dB.
     cold_start_steps: int = 100
-    # From so many directions on, every interval tries that start.
+    # From so many directions on, every interval tries such a start. With 10, it saves only the
+    # pass that it costs. Off, 40 and 100 directions take up to 1.7 and 2.1 times the ADMM steps.
     many_directions: int = 20
     # Baselines to a station, below which a band can have false minima.
     # Off: 0.3 dB, and 15% more passes.
@@ -162,7 +163,7 @@ class ConsensusTuning:
     # A move of BZ over its noise, in power, that ends ADMM. Off: 12 times the steps, for 0.2 dB.
     converged_move: float = 0.02
     # Of that power summed over directions, by which some may exceed theirs. Among dozens, one
-    # usually does. Off, 40 directions under an ionosphere take 42% more steps, for 0.01 dB.
+    # usually does. Off, 40 directions under an ionosphere take 20% more steps, for no gain.
     unsettled_share: float = 0.25
     # In one complex element; the rest is unmodelled sky. Off: 8 times the steps, for 0.5 dB.
     thermal_noise: float = 2.0

@@ -3,8 +3,10 @@
 import numpy as np
 import pytest
 
+import stochcal
 from stochcal.config.tuning import BAND_SOLVE
 from stochcal.jones.gains import KINDS
+from stochcal.simulate import Scenario, score, simulate
 from support.least_squares import Calibrator
 
 # On Gaussian noise the robust cost is about 85% efficient, and it does not minimise the power of
@@ -80,6 +82,34 @@ def test_small_arrays_still_reject_interference(stations, gains, hit, seed):
     """
     shape = {"stations": stations, "gains": gains, "slots": 5, "bands": 6}
     check(Calibrator(seed, **shape, noise=0.01, interference=hit))
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_many_directions_settle_sooner_from_the_solution_of_all_bands(tmp_path, monkeypatch, seed):
+    field = {"stations": 16, "slots": 12, "directions": 24, "noise": 0.35, "unmodelled": 20}
+    flux = tuple(np.geomspace(5, 0.3, field["directions"]))
+    made = simulate(Scenario(preset="survey", seed=seed, flux=flux, **field), tmp_path)
+    options = {"gains": "scalar-phase", "interval_slots": 4, "band_channels": 2, "threads": 1}
+
+    def solve():
+        summary = stochcal.calibrate(made.ms, sky=made.sky, overwrite=True, **options)
+        return len(stochcal.read_solutions(summary.solutions).trace["step"]), score(made)
+
+    steps, error_db = solve()
+    monkeypatch.setattr(BAND_SOLVE, "many_directions", 25)
+    steps_from_last, error_db_from_last = solve()
+    assert steps < 0.85 * steps_from_last
+    assert error_db < error_db_from_last + 0.1
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_bands_whose_gains_are_unrelated_keep_their_own_start(monkeypatch, seed):
+    one = Calibrator(seed, stations=12, slots=2, directions=2, bands=6, jumped=1)
+    one.solve()
+    passes = one.result.counts["passes"]
+    monkeypatch.setattr(BAND_SOLVE, "many_directions", 2)
+    check(one)
+    assert one.result.counts["passes"] == passes + 1  # that for all bands as one
 
 
 def test_a_solve_that_runs_out_of_passes_says_so(monkeypatch):
