@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from stochcal.chain.smoothing import Smoother
+from stochcal.config.chain_tuning import FIT
 
 
 def smoothed(seen, in_time=True, in_freq=False):
@@ -35,3 +36,18 @@ def test_each_axis_gets_a_strength_of_its_own(seed):
     seen = truth + rng.standard_normal(truth.shape)
     assert ((smoothed(seen, True, True) - truth) ** 2).mean() < 0.2
     assert ((smoothed(seen, True, False) - truth) ** 2).mean() > 0.8
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("excess", "most"), [(1, 1.05), (1.5, 0.8)])
+def test_caution_pays_where_the_noise_is_understated(monkeypatch, seed, excess, most):
+    rng = np.random.default_rng(seed)
+    slopes = (
+        np.linspace(-1, 1, 6)[:, None, None, None, None],
+        np.linspace(-1, 1, 8)[:, None, None, None],
+    )
+    truth = sum(2 * one * rng.standard_normal((1, 4, 100)) for one in slopes)
+    seen = truth + np.sqrt(excess) * rng.standard_normal(truth.shape)
+    cautious = ((smoothed(seen, True, True) - truth) ** 2).sum()
+    monkeypatch.setattr(FIT, "smoothing_caution", 1.0)
+    assert cautious < most * ((smoothed(seen, True, True) - truth) ** 2).sum()

@@ -88,6 +88,30 @@ def test_smoothing_gains_on_slow_values_and_loses_nothing_on_fast_ones(seed):
     assert field.solve(TEC, **options) < field.solve("tec:time=1slot", **options) + 0.3
 
 
+def smooth_beam_and_tec(field, noise, *effects):
+    """The error of the chain that `--auto` tries first, under a steady beam and other effects."""
+    beam = 1 + 0.1 * (field.draw(2) + 1j * field.draw(2))
+    field.observe([("diagonal", beam), *effects], noise=noise)
+    return field.solve("diagonal:time=4slots:freq=6MHz:smooth=both", TEC, interval_slots=24)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_slow_term_is_not_taken_for_rough_because_of_a_fast_terms_errors(seed):
+    field = Field(seed, slots=24)
+    tec = 0.03 * field.drift() + 0.003 * field.draw(time=True)
+    found = smooth_beam_and_tec(field, 0.1, ("tec", tec))
+    assert found < field.noise_db(tec.size + 4 * tec[0].size, 0.1) + 2 * EFFICIENCY_DB
+    assert field.result.counts["passes"] < 60  # 110 or more if it is
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_bright_data_follow_phases_that_only_the_slow_term_can(seed):
+    """At first a TEC stands in for them, which leaves all the misfit at the edges of the band."""
+    field = Field(seed, slots=24, channels=8)
+    phase = np.repeat(field.draw(time=True)[::4], 4, 0)
+    assert smooth_beam_and_tec(field, 0.003, ("scalar-phase", phase)) < -55
+
+
 def test_tied_stations_share_their_values():
     field = Field(0)
     tec = 0.05 * field.drift()

@@ -10,6 +10,7 @@ from functools import lru_cache
 import numpy as np
 
 from stochcal.arrays import F64
+from stochcal.config.chain_tuning import FIT
 
 _MOST_DENSE = 512  # cells; beyond that the cosine transform, whose ends differ, is much cheaper
 _STRENGTHS = 16  # that are tried; each is a few times the last, and the risk is flat on that scale
@@ -57,6 +58,8 @@ class Smoother:
 
     def penalty(self, significance: F64) -> F64:
         """λ e for each mode, given its squared coefficient over the variance of the noise in it."""
+        if len(self.axes) > 1:
+            significance = significance / FIT.smoothing_caution
         penalties = {axis: np.zeros(()) for axis in self.axes}
         for axis in self.axes * len(self.axes):  # Two strengths are chosen in turn, twice.
             others = sum(one for other, one in penalties.items() if other != axis)

@@ -88,6 +88,11 @@ class Free(TermType):
         overlap = (values.conj() * values.mean((0, 1))).sum((-1, -2), keepdims=True)
         return self.turned(x, np.angle(overlap))
 
+    def turned_towards(self, x: F64, target: F64) -> F64:
+        """Parameters (time, freq, ...) brought nearest `target` by a phase for the whole band."""
+        overlap = (self._complex(x).conj() * self._complex(target)).sum((1, 3), keepdims=True)
+        return self.turned(x, np.angle(overlap))
+
     def natural(self, x: F64) -> Values:
         return np.moveaxis(self._complex(x), -1, -3)
 

@@ -47,6 +47,9 @@ class FitTuning:
     """A step that gains under this share of the fit's own noise, 0.02 dB, is not worth taking."""
     settled_decrease: float = 1.0
     """Likewise for a round, after which the smoothing would be chosen much as before."""
+    smoothing_caution: float = 1.5
+    """On the noise of a term that is smoothed along both axes. Unmodelled sky adds about half again
+    to its smooth modes, and two strengths fit chance more than one. At 1: 0.4 dB; at 2: none."""
     scale_inflation: float = 16.0
     """On σ² while far off. At ν = 2, a residual of 4 σ then keeps two thirds of its weight."""
     least_squares_nu: float = 32.0

@@ -1,7 +1,8 @@
 """Minimising the cost plus the penalty on roughness, over all the terms of a chain at once.
 
-A term's values x move by Qᵀ (u / √(h (1 + λe))), where Q takes them to the modes of its smoothing,
-h is their curvature and λe the penalty on each mode. In u the Hessian is nearly the identity.
+A term's values x move by D Qᵀ (u / √(h (1 + λe))), where Q takes them to the modes of its
+smoothing, h is their mean curvature and λe the penalty on each mode. D lets a cell with less than
+that curvature move further, unless the penalty holds it. In u the Hessian is nearly the identity.
 """
 
 from collections.abc import Sequence
@@ -13,6 +14,7 @@ import numpy as np
 
 from stochcal.arrays import F32, F64
 from stochcal.chain.smoothing import Smoother
+from stochcal.chain.types import Free, Phase
 from stochcal.config.chain_tuning import FIT
 from stochcal.jones.noise import robust_moments
 from stochcal.optimize.distributed import minimise
@@ -29,9 +31,14 @@ class Cost:
 
     @classmethod
     def least_squares(cls, data: IntervalData, chain: Chain, noise: NoiseLevel) -> "Cost":
-        """On the scale of the data themselves, so that no gain's misfit can pass for outliers."""
-        widening = max(1.0, float(np.exp(data.noise(no_model(chain)).level - noise.level)))
-        return cls(noise.variance, FIT.least_squares_nu * widening)
+        """On the scale of the data themselves, so that no gain's misfit can pass for outliers.
+
+        The channels are weighted as the data's power has it. A wrong slope leaves no misfit in
+        the middle of the band, which would take all the weight, and cannot tell aliases apart.
+        """
+        whole = data.noise(no_model(chain))
+        widening = float(np.exp(whole.level - noise.level))
+        return cls(whole.variance / widening, FIT.least_squares_nu * max(1.0, widening))
 
     @property
     def scale(self) -> F64:
@@ -63,41 +70,64 @@ class Point(NamedTuple):
 
     values: F64  # x
     roughness: float  # the penalty
-    slope: F64  # the penalty's gradient with respect to the modes
+    slope: F64  # the penalty's gradient with respect to x
 
 
 class Coordinates:
     """The coordinates u of one term about its present values."""
 
     def __init__(
-        self, term: Unknown, gradient: F64, curvature: F64, cost: Cost, smooth: bool
+        self, chain: Chain, index: int, gradient: F64, curvature: F64, cost: Cost, smooth: bool
     ) -> None:
         """Chooses the strength of the smoothing, from a Newton step on each cell alone."""
+        term = chain[index]
         axes = (smooth and term.spec.smooth_time, smooth and term.spec.smooth_freq)
         self.term, self._smoother = term, Smoother(term.values.shape, *axes)
-        self._start = self._smoother.to_modes(term.values)
         curvature = curvature * cost.newton
         usual, relative = self._smoother.usual(curvature), np.zeros(())
         members = 1 if term.ties is None else 1 / term.ties.diagonal()
         if self._smoother.axes:
             free = term.values - gradient / np.maximum(np.maximum(curvature, usual), 1e-300)
+            if isinstance(term.type, Free) and _shares_its_phase(chain, term):
+                free = term.type.turned_towards(free, term.values)
             significance = self._smoother.to_modes(free) ** 2 * (usual * members / cost.noise)
             relative = self._smoother.penalty(significance)
         self._penalty = usual * relative
         known = np.broadcast_to(usual > 0, term.values.shape)
-        stiffness = self._smoother.usual(_damped(term, gradient, curvature)) + self._penalty
-        self._step = known / np.sqrt(np.where(known, stiffness, 1))
+        own = _damped(term, gradient, curvature)
+        mean, held = (
+            self._smoother.usual(own),
+            self._penalty.mean(self._smoother.axes, keepdims=True),
+        )
+        self._step = known / np.sqrt(np.where(known, mean + self._penalty, 1))
+        self._reach = np.sqrt(np.divide(mean + held, own + held, np.ones_like(own), where=own > 0))
         self.freedom: F64 = (known / (1 + relative) / members).sum((0, 1, 3, 4))
 
     def at(self, u: F64) -> Point:
         """The term at `u`."""
-        modes = self._start + u * self._step
+        values = self.term.values + self._reach * self._smoother.from_modes(u * self._step)
+        modes = self._smoother.to_modes(values)
         slope = self._penalty * modes
-        return Point(self._smoother.from_modes(modes), 0.5 * float(np.vdot(slope, modes)), slope)
+        return Point(values, 0.5 * float(np.vdot(slope, modes)), self._smoother.from_modes(slope))
 
     def gradient(self, point: Point, of_data: F64) -> F64:
         """That of the cost and the penalty with respect to u, from the cost's with respect to x."""
-        return (self._smoother.to_modes(of_data) + point.slope) * self._step
+        return self._smoother.to_modes((of_data + point.slope) * self._reach) * self._step
+
+
+def _shares_its_phase(chain: Chain, term: Unknown) -> bool:
+    """Whether a faster term can take over the phase that `term` has at each time.
+
+    The faster term's errors then show in this one's Newton step, but are no sign that it is rough.
+    What a TEC or a delay cannot take over still shows, as a slope across the whole band's cells.
+    """
+    times, cells, directions = term.values.shape[:3]
+    return (term.spec.smooth_time and term.shared and cells > 1) and any(
+        (other.type.has_phase or isinstance(other.type, Phase))
+        and (other.solved and other.ties is None)
+        and (len(other.values) > times and other.values.shape[2] >= directions)
+        for other in chain
+    )
 
 
 def _damped(term: Unknown, gradient: F64, curvature: F64) -> F64:
@@ -127,7 +157,7 @@ def descend(
     first_cost, arrays = data.derivatives(chain, wanted, cost.scale, curved=True)
     gradients, curvatures = arrays[: len(wanted)], arrays[len(wanted) :]
     frames = [
-        Coordinates(chain[i], g, h, cost, smooth)
+        Coordinates(chain, i, g, h, cost, smooth)
         for i, g, h in zip(wanted, gradients, curvatures, strict=True)
     ]
     # What all centres hold counts once between them.
