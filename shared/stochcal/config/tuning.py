@@ -37,8 +37,8 @@ class BandSolveTuning:
     converging_steps: int = 20
     # Likewise for all bands solved as one. Off: 1.7 dB.
     cold_start_steps: int = 100
-    # From so many directions on, every interval tries such a start. With 10, it saves only the
-    # pass that it costs. Off, 40 and 100 directions take up to 1.7 and 2.1 times the ADMM steps.
+    # From so many directions on, every interval tries such a start. It costs a pass, and with 10
+    # saves little. Off, 40 and 100 directions take up to 1.7 and 2.1 times the ADMM steps.
     many_directions: int = 20
     # Baselines to a station, below which a band can have false minima.
     # Off: 0.3 dB, and 15% more passes.
