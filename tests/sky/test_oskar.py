@@ -98,3 +98,19 @@ def test_a_field_of_another_meaning_is_neither_used_nor_suggested(load, name):
 def test_errors(load, text, message):
     with pytest.raises(SkyModelError, match=message):
         load(text)
+
+
+@pytest.mark.parametrize("name", ["FreqInc", "FrequencyIncrement", "freq_inc_hz"])
+@pytest.mark.parametrize(("first", "step"), [(1e8, 2e7), (1.4e8, -2e7)])
+def test_a_flux_list_with_a_frequency_step(load, name, first, step):
+    c = load(f"{HEAD}, {name}, POLF, POLA\n15, -30, [1, 2, 4], {first}, {step}, 0.5, 45").components
+    found = stokes_at(c, first + step * np.array([0.1, 0.9, 5])).reshape(3, 4).T
+    assert_allclose(found, np.outer([1, 0, 0.5, 0], [1, 2, 4]), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "names", ["POLF, POLA", "polf, pola", "PolarisedFrac, polarization_ang", "pol_frac, POLA_deg"]
+)
+def test_spellings_of_a_polarised_fraction_and_angle(load, names):
+    c = load(f"{HEAD}, SpInx, {names}\n15, -30, 2, 1e8, -1, 0.1, 30").components
+    assert_allclose(stokes_at(c, [2e8]).ravel(), [1, 0.05, 0.05 * 3**0.5, 0], atol=1e-12)

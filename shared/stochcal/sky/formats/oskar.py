@@ -34,7 +34,8 @@ _SPELLINGS = {
     "I": ("i(?=_)|stokes_?i|int_flux|fint", _JY),
     **{key: (f"{key}(?=_)|stokes_?{key}".lower(), _JY) for key in "QUV"},
     "ReferenceFrequency": ("ref(erence)?_?freq", "(uency)?(_?hz)?"),
-    "SpectralIndex": ("spectral_index|spec_idx|alpha", ""),
+    "FrequencyIncrement": ("freq(uency)?_?inc", "(rement)?(_?hz)?"),
+    "SpectralIndex": ("spectral_index|spec_idx|alpha|spinx|spidx|spix", ""),
     "LogarithmicSI": ("log_spec_idx", ""),
     "MajorAxis": ("maj", _AXIS),
     "MinorAxis": ("min", _AXIS),
@@ -42,9 +43,9 @@ _SPELLINGS = {
     "SemiMinorAxis": ("semi_?min|b(?![a-z])", _AXIS),
     "Orientation": ("pos(ition)?_?ang|pa(?![a-z])", _ANGLE),
     "RotationMeasure": ("rot(ation)?_meas|rm(?![a-z])", "(ure)?"),
-    "PolarizationAngle": ("pol_ang", _ANGLE),
-    "PolarizedFraction": ("pol_frac", "(tion)?"),
-    "ReferenceWavelength": ("ref(erence)?_wave", "(length)?(_m)?"),
+    "PolarizationAngle": ("pol(ari[sz]ation)?_ang|polari[sz]ationang(?!le)|pola(?![a-z])", _ANGLE),
+    "PolarizedFraction": ("pol(ari[sz]ed)?_frac|polari[sz]edfrac(?!tion)|polf(?![a-z])", "(tion)?"),
+    "ReferenceWavelength": ("reference_wave|ref_?wave", "(length)?(_m)?"),
     "SpectralCurvature": ("spec(tral)?_?curv", "(ature)?"),
     "LineWidth": ("line_?width", "(_?hz)?"),
 }
@@ -108,6 +109,8 @@ def set_flux(source: Source, row: Row, collector: Collector) -> bool:
         collector.note("I is used, and not the fluxes at single frequencies", source.name)
     if not i:
         raise FieldError("I", "the value is missing. Give a number.")
+    if len(freq_hz) == 1 and (step_hz := _single(row, "FrequencyIncrement")):
+        freq_hz = [freq_hz[0] + step_hz * index for index in range(len(i))]
     if len(i) > 1 or len(freq_hz) > 1:
         if len(freq_hz) != len(i) or any(len(values) not in (0, 1, len(i)) for values in others):
             raise FieldError(
