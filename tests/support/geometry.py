@@ -36,15 +36,16 @@ def horizontal(position, time, direction):
 
 
 def feed_angle(position, time, direction, mount="ALT-AZ"):
-    """The position angle of a mount's fixed axis, with the elevation at a Nasmyth focus."""
+    """The position angle of a mount's fixed axis, with what a Nasmyth focus or a waveguide adds."""
     if mount == "EQUATORIAL":
         return 0.0
     tool = observer(position, time)
     axis = tool.direction("AZELGEO", *(("270deg", "0deg") if mount == "X-Y" else ("0deg", "90deg")))
     source = tool.direction("J2000", *quantities("rad", *direction))
     angle = tool.posangle(source, tool.measure(axis, "J2000")).get_value("rad")
-    hand = {"ALT-AZ+NASMYTH-R": 1, "ALT-AZ+NASMYTH-L": -1}.get(mount, 0)
-    return angle + hand * horizontal(position, time, direction)[1]
+    azimuth, elevation = horizontal(position, time, direction)
+    hand = {"-R": 1, "-L": -1}.get(mount[-2:], 0)
+    return angle + hand * (elevation - azimuth * ("BWG" in mount))
 
 
 def baselines(positions, time, direction, frame="J2000"):

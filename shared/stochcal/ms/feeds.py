@@ -1,5 +1,6 @@
 """How a set's stations are mounted, and how their feeds lie. The tables may well be absent."""
 
+import re
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -20,6 +21,8 @@ _DIPOLE_ARRAYS = (
     *("LOFAR", "AARTFAAC", "NENUFAR", "MWA", "LWA", "OVRO", "OSKAR", "SKA-LOW", "EDA"),
     *("HERA", "PAPER", "TART", "CHIME"),
 )
+_FIXMS_COLUMN = "INSTRUMENT_RECEPTOR_ANGLE"  # in FEED, where FixMS keeps the angles that it undid
+_SKEW = 0.2  # the sine of an angle by which no feed that was built misses being perpendicular
 
 
 @dataclass(frozen=True)
@@ -33,15 +36,26 @@ class Receivers:
     """(FEED row in use, 2) radians, the mean over a feed's receptors."""
     receptor_angles: Mapping[int, F64] = field(default_factory=dict)
     """By SPECTRAL_WINDOW_ID; see `angles_in`."""
+    fixms: bool = False
+    """Whether FixMS has turned a column of the set to the frame of the sky."""
 
     def angles_in(self, spectral_window: int) -> F64:
-        """(station,) the first receptor's angle in radians: 0 if FEED has none, NaN if several."""
-        return self.receptor_angles.get(spectral_window, np.zeros(len(self.mounts)))
+        """(station, 2) radians: the first receptor's position angle, and the second's from it.
+
+        They are 0 and π/2 if FEED has none, and NaN if it has several.
+        """
+        usual = np.tile([0, np.pi / 2], (len(self.mounts), 1))
+        return self.receptor_angles.get(spectral_window, usual)
 
     @property
     def dipole_array(self) -> bool:
         """Whether only a beam model can say how the stations see polarisation."""
         return self.telescope.startswith(_DIPOLE_ARRAYS)
+
+    @property
+    def ska_mid(self) -> bool:
+        """Whether the telescope is SKA-Mid, under any of its spellings."""
+        return re.fullmatch(r"(SKA1?[-_ ]?)?MID", self.telescope) is not None
 
 
 def read_telescope(scan: Scan) -> str:
@@ -81,8 +95,8 @@ def read_receivers(
             wanted &= np.isin(feeds, list(feeds_in(scan, field_id, list(windows))))
         stated, current = table.getcol("SPECTRAL_WINDOW_ID"), _current(table, times)
         rows = np.flatnonzero(wanted & np.isin(stated, (-1, *windows.values())))
-        receptors, offsets = np.zeros(len(wanted)), np.zeros((len(wanted), 2))
-        receptors[rows] = [cell[0, 0] for cell in _cells(table, "RECEPTOR_ANGLE", rows, 1)]
+        receptors, offsets = np.zeros((2, len(wanted), 2))
+        receptors[rows] = _receptors(table, rows, known[0])
         offsets[rows] = [cell.mean(axis=0) for cell in _cells(table, "BEAM_OFFSET", rows, 2)] or 0
         used, angles = np.zeros(len(wanted), bool), {}
         for window in set(windows.values()):
@@ -92,7 +106,7 @@ def read_receivers(
             used |= own
             stations = np.searchsorted(antenna_ids, antennas[own])
             angles[window] = _by_station(receptors[own], stations, len(antenna_ids))
-        return Receivers(*known, offsets[used], angles)
+        return Receivers(*known, offsets[used], angles, _FIXMS_COLUMN in table.colnames())
     return Receivers(*known)
 
 
@@ -102,10 +116,30 @@ def _current(table: Table, times: F64) -> Bool:
     return np.asarray(np.searchsorted(times, middle - half) < np.searchsorted(times, middle + half))
 
 
+def _receptors(table: Table, rows: Int, telescope: str) -> F64:
+    """(row, 2) as `Receivers.angles_in` gives them."""
+    cells = _cells(table, "RECEPTOR_ANGLE", rows, 1)
+    first, second = np.array([(cell[0, 0], cell[-1, 0]) for cell in cells]).reshape(-1, 2).T
+    if telescope == PHASED_TO_BEAM:  # As FixMS reads it: from north through west, and X's alone.
+        return np.column_stack([-first, np.full(len(rows), np.pi / 2)])
+    # Many writers repeat the first angle, or leave the second at 0.
+    unset = np.abs(np.sin(second - first)) < _SKEW
+    unset |= (second == 0) & (np.abs(np.cos(first)) > _SKEW)
+    if "POLARIZATION_TYPE" in table.colnames():
+        swapped = ~unset & np.array([_y_first(table, row) for row in rows.tolist()], bool)
+        first, second = np.where(swapped, [second, first], [first, second])
+    return np.column_stack([first, np.where(unset, np.pi / 2, (second - first) % (2 * np.pi))])
+
+
+def _y_first(table: Table, row: int) -> bool:
+    defined = table.iscelldefined("POLARIZATION_TYPE", row)
+    return bool(defined) and list(table.getcell("POLARIZATION_TYPE", row)) == ["Y", "X"]
+
+
 def _by_station(stated: F64, stations: Int, count: int) -> F64:
-    angles = np.zeros(count)
+    angles = np.tile([0, np.pi / 2], (count, 1))
     angles[stations] = stated
-    angles[stations[np.abs(angles[stations] - stated) > 1e-3]] = np.nan
+    angles[stations[(np.abs(angles[stations] - stated) > 1e-3).any(axis=1)]] = np.nan
     return angles
 
 

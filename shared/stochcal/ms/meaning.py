@@ -1,5 +1,9 @@
 """The metadata that change what a set's visibilities mean, read only when a run asks for them."""
 
+from pathlib import Path
+
+import numpy as np
+
 from stochcal.arrays import F64
 from stochcal.errors import MeasurementSetError
 from stochcal.ms import weights
@@ -8,7 +12,7 @@ from stochcal.ms.centre import Centre, with_beam_offset
 from stochcal.ms.feeds import Receivers
 from stochcal.ms.pointing import pointing_error
 from stochcal.ms.selection import Selection
-from stochcal.ms.tables import reading
+from stochcal.ms.tables import open_table, reading, subtable
 
 POLARISATION_FRAME = "STOCHCAL_POLARISATION_FRAME"
 """The column keyword that keeps the feeds' rotation from being applied twice."""
@@ -36,8 +40,36 @@ class Meaning:
             raise MeasurementSetError(f"{self._selection.scan.path}: {obstacle}")
 
     def receptor_angles(self, window: int) -> F64:
-        """(station,) radians; see `Receivers`."""
-        return self.receivers.angles_in(self._selection.members[window][0].spectral_window)
+        """(station,) the first receptors' position angles in radians; see `Receivers`."""
+        return self.receivers.angles_in(self._selection.members[window][0].spectral_window)[:, 0]
+
+    def receptor_separations(self, window: int) -> F64:
+        """(station,) the angles in radians from the first receptors to the second."""
+        return self.receivers.angles_in(self._selection.members[window][0].spectral_window)[:, 1]
+
+    def left_by_fixms(self, column: str) -> bool:
+        """Whether FixMS seems to have read this column, and put its correction in another."""
+        names = self._selection.scan.table.colnames()
+        if "INSTRUMENT_DATA" in names:  # Pipelines give the original this name, and correct DATA.
+            return self.receivers.fixms and column == "INSTRUMENT_DATA"
+        return self.receivers.fixms and column == "DATA" and "CORRECTED_DATA" in names
+
+    def first_antenna_position(self) -> F64:
+        """(3,) ITRF metres of the ANTENNA table's first row, whether or not it is in use."""
+        scan = self._selection.scan
+        with subtable(scan.path, scan.table, "ANTENNA") as table:
+            return np.asarray(table.getcell("POSITION", 0), np.float64)
+
+    def rename_telescope(self, alias: Path, name: str) -> None:
+        """Give an alias of the set an OBSERVATION table of its own, with this TELESCOPE_NAME."""
+        scan, place = self._selection.scan, alias / "OBSERVATION"
+        if alias.resolve() == scan.path.resolve() or not place.is_symlink():
+            return
+        place.unlink()
+        with subtable(scan.path, scan.table, "OBSERVATION") as table:
+            table.copy(str(place), deep=True, valuecopy=True).close()
+        with open_table(place, writable=True, lock="permanent") as own:
+            own.putcol("TELESCOPE_NAME", [name] * own.nrows())
 
     def beam_offset_warning(self) -> str | None:
         """What BEAM_OFFSET means for a sky model, if anything."""

@@ -1,15 +1,17 @@
 """What a job warns its user of before it has solved anything."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from stochcal.config import Settings
+from stochcal.config import ApplySettings, Settings
 from stochcal.ms.intervals import stretches
 from stochcal.planning.grid import scan_starts
+from stochcal.planning.terms import is_chain, terms_of
 from stochcal.protocol.agent import Dataset, Plan, PrepareResult
 from stochcal.protocol.warnings import located, once_each
+from stochcal.solutions.terms import TYPES
 from stochcal.util.earth import separation
 
 _SAME_CENTRE = np.radians(1 / 60)  # far within any station's beam
@@ -27,10 +29,40 @@ def input_warnings(
 
 def joint_warnings(settings: Settings, plan: Plan, datasets: Sequence[Dataset]) -> list[str]:
     """The warnings that follow from the MSs together, which a centre with only some may miss."""
+    names = [direction.name for direction in plan.directions]
     return [
         *_across_scans(plan, datasets),
         *_unequal_slots(settings, datasets),
         *_unlike_centres(settings, datasets),
+        *mixed_stokes(
+            settings, settings, plan.gains, dict(zip(names, plan.polarised, strict=True))
+        ),
+    ]
+
+
+def mixed_stokes(
+    run: Settings | ApplySettings, solved: Settings, gains: str, polarised: Mapping[str, bool]
+) -> list[str]:
+    """Warn if a `run` corrects by matrices that an unpolarised model has left undetermined.
+
+    The solve had the settings `solved`, and the type `gains` unless it was a chain. `polarised`
+    tells of each direction's model, by name.
+    """
+    if not run.output.startswith("corrected") or (run is solved and solved.solutions_only):
+        return []
+    name = run.correct_towards or next(iter(polarised), "")
+    own = polarised.get(name, polarised.get(name.removeprefix("[").removesuffix("]"), True))
+    terms = [(term.kind, term.common) for term in terms_of(solved) if not term.fixed]
+    if not any(
+        TYPES[kind].elements == 4 and not (any(polarised.values()) if common else own)
+        for kind, common in (terms if is_chain(solved) else [(gains, False)])
+    ):
+        return []
+    return [
+        "Full gains that were solved on an unpolarised model can mix Stokes Q, U and V, so only "
+        "Stokes I of the corrected output can be trusted. For polarisation, solve with --gains "
+        "diagonal or a chain without a full term, on a calibrator whose polarisation is in the "
+        "model."
     ]
 
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from stochcal.arrays import C64, F32, F64, Int
 from stochcal.errors import MeasurementSetError, SettingsError
-from stochcal.sky.beam_library import Mode, Telescope
+from stochcal.sky.beam_library import Mode, Site, Telescope
 from stochcal.sky.model import Direction
 
 FREQUENCY_STEP = 0.004
@@ -34,7 +34,7 @@ class StationBeam:
 
     `applied` is the part of the beam that the data were already divided by, with the J2000 right
     ascension and declination (rad) towards which. What it shares with `mode` is divided out here.
-    If there is an `alias`, EveryBeam opens the set under that name.
+    If there is an `alias`, EveryBeam opens the set under that name. The MWA needs a `site`.
 
     `summands` is the fewest summands a direction needs under this beam: 1 if it is scalar, 2 if it
     is diagonal, and otherwise 4. `directions` is their number.
@@ -51,6 +51,7 @@ class StationBeam:
         field: int = 0,
         applied: tuple[Mode, float, float] | None = None,
         alias: Path | None = None,
+        site: Site | None = None,
     ) -> None:
         if mode not in ("full", "array-factor", "element"):
             raise SettingsError(f"Beam {mode!r} is unknown. Choose full, array-factor or element.")
@@ -59,7 +60,7 @@ class StationBeam:
                 f"The time between beam evaluations is {seconds} s. Give a positive time."
             )
         self._path = Path(ms_path)
-        self._telescope = Telescope(self._path, antenna_ids, mode, field, guard, alias)
+        self._telescope = Telescope(self._path, antenna_ids, mode, field, guard, alias, site)
         self._towards = tuple(directions)
         self._divisor: tuple[float, float, Mode] | None = None
         if applied is not None and (applied[0] == mode or "full" in (applied[0], mode)):
@@ -69,7 +70,7 @@ class StationBeam:
         self._nodes: OrderedDict[tuple[int, int], C64] = OrderedDict()
         self._lock = threading.Lock()
         self.directions = len(self._towards)
-        self.summands = 4 if mode != "array-factor" else 1 if self._telescope.scalar else 2
+        self.summands = 1 if self._telescope.scalar else 2 if mode == "array-factor" else 4
 
     def sample(self, time: float, freq_hz: F64) -> tuple[F32, Int, F32]:
         """The beams at one time (MJD s), on the frequency nodes around the channels (channel,).

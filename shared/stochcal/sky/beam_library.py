@@ -9,21 +9,29 @@ import tempfile
 import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
 from stochcal.arrays import C128, F64, Int
 from stochcal.errors import MeasurementSetError, SettingsError
-from stochcal.util.earth import J2000, terrestrial_axes
+from stochcal.sky.mwa_tile import MwaTile
+from stochcal.util.earth import J2000, separation, terrestrial_axes
 
 Mode: TypeAlias = Literal["full", "array-factor", "element"]
 
 log = logging.getLogger(__name__)
 
 _LOCK = threading.Lock()  # EveryBeam's coordinate conversions share their state.
+
+
+class Site(NamedTuple):
+    """What EveryBeam reads from a set, but does not pass on."""
+
+    position: F64  # (3,) ITRF metres of the first antenna, from which it takes the MWA's horizon
+    centre: tuple[float, float]  # J2000 rad, near which dishes point
 
 
 class Telescope:
@@ -37,12 +45,14 @@ class Telescope:
         field: int,
         guard: AbstractContextManager[Any],
         alias: Path | None = None,
+        site: Site | None = None,
     ) -> None:
         self._library = _library()
         self._path, self._mode, self._field = path, mode, field
         self._ids = np.asarray(antenna_ids).astype(np.uint64)
         with guard, _LOCK, self._errors(), _plain_warnings():
-            self._model = self._library.load_telescope(str(alias or path))
+            load = partial(self._library.load_telescope, str(alias or path))
+            self._model = load()
             if len(self._ids) and self._ids.max() >= self._model.nr_stations:
                 raise MeasurementSetError(
                     f"{path} uses antenna {self._ids.max()}, but its beam model has only "
@@ -56,7 +66,16 @@ class Telescope:
                 )
             if phased:  # The first conversion loads the tables, and draws the warning.
                 self._model.station_response(J2000, 0, self._model.channel_frequency(0))
-            self.scalar = mode == "array-factor" and self._same_dipoles()
+            self._tile, self._dish_centre = None, None
+            dish = isinstance(self._model, self._library.SkaMid)
+            if dish:
+                self._model = load(element_response_model="skamid_analytical")
+                self._dish_centre = site.centre if site else None
+            elif isinstance(self._model, self._library.MWA):
+                if site is None:
+                    raise ValueError("The position of its first antenna is unknown.")
+                self._tile = MwaTile(load, site.position)
+            self.scalar = dish or (mode == "array-factor" and self._same_dipoles())
 
     def response(
         self, time: float, freq_hz: F64, ra: float, dec: float, part: Mode | None = None
@@ -85,6 +104,11 @@ class Telescope:
         return factor[..., None] * np.eye(2)
 
     def _full(self, time: float, freq_hz: F64, ra: float, dec: float) -> C128:
+        if self._tile is not None:
+            return self._tile.response(time, freq_hz, ra, dec)[:, None].repeat(len(self._ids), 1)
+        if self._dish_centre and separation(self._dish_centre, (ra, dec)) > np.pi / 2:
+            # EveryBeam would repeat the main lobe behind the dish.
+            return np.zeros((len(freq_hz), len(self._ids), 2, 2), np.complex128)
         pixel = self._library.GridSettings()
         pixel.width = pixel.height = 1
         pixel.ra, pixel.dec = ra, dec
@@ -120,10 +144,15 @@ class Telescope:
         try:
             yield
         except (RuntimeError, ValueError, IndexError) as error:
+            cause = f"{str(error).strip().rstrip('.')}. It needs the set's station tables."
+            if "bindings only support" in cause:
+                cause = (
+                    "its TELESCOPE_NAME is none of LOFAR, AARTFAAC, OSKAR, SKA-LOW, MWA and "
+                    "SKA-MID, and EveryBeam offers no other telescope to Python."
+                )
             raise MeasurementSetError(
-                f"EveryBeam cannot model the beam of {self._path}: {str(error).strip()} "
-                "It needs a telescope it knows, with the station tables in the Measurement Set. "
-                "Otherwise use apparent fluxes and no beam."
+                f"EveryBeam cannot model the beam of {self._path}: {cause} Leave out --beam, and "
+                "give apparent fluxes, or a --model-column that includes the beam."
             ) from error
 
 

@@ -9,14 +9,18 @@ from stochcal.arrays import LIGHT_SPEED
 from stochcal.config import ApplySettings, Settings
 from stochcal.errors import MeasurementSetError
 from stochcal.ms.dataset import MeasurementSet
-from stochcal.sky.model import Sky
-from stochcal.sky.spectra import present
+from stochcal.planning.arguments import model_positions
+from stochcal.planning.warnings import mixed_stokes
+from stochcal.sky.model import Direction, Sky
+from stochcal.sky.spectra import polarised, present
+from stochcal.visibilities.horizon import horizon_warnings
 from stochcal.visibilities.rotation import feed_rotation, turnable, why_unknown
 from stochcal.visibilities.source import VisibilitySource
 
 _POLARISED = 1e-4  # of a column's amplitude
 _UNLIKE_FEEDS = 0.1  # rad between two stations' feeds, which moves a tenth of Stokes I to XY
 _STATION_M = 30.0  # a usual diameter; DISH_DIAMETER is often unset for dipole arrays
+_TILE_M, _SKA_DISH_M = 4.4, 15.0
 _WIDE = 0.25  # of a beam's width, at which its centre's power has fallen by a sixth
 _MISPOINTED = np.radians(3 / 60)  # above refraction, and the error of `util.earth`
 
@@ -45,6 +49,10 @@ def check_metadata(
                     f"{settings.data_column} was corrected for the {applied.mode} beam, so --beam "
                     "is taken relative to that."
                 )
+        if settings.beam in ("full", "element"):
+            warnings += _mixed_under_beam(ms, settings, sky)
+        else:
+            warnings += _east_west_dipoles(ms, sky)
     columns = settings.model_column if solving or settings.output != "corrected-data" else ()
     for column in columns:
         ms.require_column(column)
@@ -53,6 +61,9 @@ def check_metadata(
             "The phase centre is not fixed, so a model column's position in the solutions has no "
             "meaning; --model-position gives one."
         )
+    if solving:
+        placed = [Direction(name, *place) for name, place in model_positions(settings).items()]
+        warnings += horizon_warnings(ms, [*(sky.directions if sky else ()), *placed])
     if settings.parallactic_angle:
         warnings += _with_rotation(ms, settings)
     elif (sky is not None or columns) and ms.polarisation_frame(settings.data_column) != "sky":
@@ -101,7 +112,9 @@ def _wide_directions(ms: MeasurementSet, sky: Sky, beam: str) -> list[str]:
     ]
     radii = np.sqrt(moments[1] / moments[0])
     highest = max(float(window.freq_hz.max()) for window in ms.windows)
-    width = 1.0 if beam == "element" else LIGHT_SPEED / highest / _STATION_M
+    diameter = _SKA_DISH_M if ms.receivers.ska_mid else _STATION_M
+    diameter = _TILE_M if ms.receivers.telescope == "MWA" else diameter
+    width = 1.0 if beam == "element" else LIGHT_SPEED / highest / diameter
     if radii.max() < _WIDE * width:
         return []
     return [
@@ -111,7 +124,35 @@ def _wide_directions(ms: MeasurementSet, sky: Sky, beam: str) -> list[str]:
     ]
 
 
+def _mixed_under_beam(
+    ms: MeasurementSet, settings: Settings | ApplySettings, sky: Sky
+) -> list[str]:
+    """`mixed_stokes` for a sky under a beam, all of which a plan takes for polarised."""
+    if not isinstance(settings, Settings) or any(len(w.products) < 4 for w in ms.windows):
+        return []
+    names = [direction.name for direction in sky.directions]
+    own = dict(zip(names, polarised(sky).tolist(), strict=True))
+    return mixed_stokes(settings, settings, settings.gains or "full", own)
+
+
+def _east_west_dipoles(ms: MeasurementSet, sky: Sky) -> list[str]:
+    linear = any(window.feeds == "linear" for window in ms.windows)
+    if ms.receivers.telescope != "MWA" or not linear or not present(sky.components)[:, 1::2].any():
+        return []
+    return [
+        "The sky model is polarised, and is predicted with X north-south, but the MWA's X dipoles "
+        "lie east-west, so Stokes Q and V have the other sign in its data. Give --beam full, which "
+        "allows for that, or change the signs of Q and V in the model."
+    ]
+
+
 def _with_rotation(ms: MeasurementSet, settings: Settings | ApplySettings) -> list[str]:
+    if ms.receivers.fixms:
+        raise MeasurementSetError(
+            f"{ms.path}: FixMS has already corrected the set for the angle of its feeds, since "
+            "FEED has the column INSTRUMENT_RECEPTOR_ANGLE. Give --no-parallactic-angle, and use "
+            "the column that FixMS wrote, which by default is CORRECTED_DATA."
+        )
     if settings.output != "model" and ms.polarisation_frame(settings.data_column) == "sky":
         raise MeasurementSetError(
             f"{ms.path}: {settings.data_column} has already been corrected for the parallactic "
@@ -141,22 +182,35 @@ def _without_rotation(
     ]
     if not crossed or ms.receivers.dipole_array:
         return []
+    linearly = sky is not None and present(sky.components)[:, 1:3].any()
+    if ms.receivers.fixms:
+        if not (linearly and settings.output != "model" and ms.left_by_fixms(settings.data_column)):
+            return []
+        return [
+            f"The sky model is linearly polarised, and FixMS usually leaves {settings.data_column} "
+            "in the frame of the feeds. If so, name the column that it wrote with --data-column."
+        ]
+    linear = [window for window in crossed if ms.windows[window].feeds == "linear"]
+    separations = np.array([ms.receptor_separations(window) for window in linear])
+    unusual = (np.abs(separations - np.pi / 2) > 1e-3).any()
     mounts = sorted({one for one in ms.receivers.mounts if one.startswith(("ALT-AZ", "X-Y"))})
     if mounts:
         cause = f"the feeds turn against the sky on their {' and '.join(mounts)} mounts"
-    elif any((np.abs(np.sin(ms.receptor_angles(window))) > 1e-3).any() for window in crossed):
+    elif unusual or any((np.abs(np.sin(ms.receptor_angles(k))) > 1e-3).any() for k in crossed):
         cause = "RECEPTOR_ANGLE says that the feeds are turned against the sky"
     else:
         return []
-    if sky is not None and present(sky.components)[:, 1:3].any():
+    mirrored = bool((separations > np.pi).any())  # which changes the sign of Stokes V as well
+    how = "polarised" if mirrored else "linearly polarised"
+    if linearly or (mirrored and sky is not None and polarised(sky).any()):
         return [
-            f"The sky model is linearly polarised, and {cause}. Give --parallactic-angle, unless "
+            f"The sky model is {how}, and {cause}. Give --parallactic-angle, unless "
             "the data have been corrected for that."
         ]
     unturned = [column for column in columns if ms.polarisation_frame(column) != "feed"]
-    if any(is_polarised(ms, column, linearly=True) for column in unturned):
+    if any(is_polarised(ms, column, linearly=not mirrored) for column in unturned):
         return [
-            f"A model column is linearly polarised, and {cause}. Give --parallactic-angle, unless "
+            f"A model column is {how}, and {cause}. Give --parallactic-angle, unless "
             "the column includes that rotation or the data have been corrected for it."
         ]
     window = crossed[0]

@@ -11,9 +11,8 @@ from stochcal.protocol.agent import Dataset, Spectrum
 from stochcal.sky.model import Sky
 from stochcal.visibilities.checks import check_metadata, is_polarised
 from stochcal.visibilities.digest import data_digest
-from stochcal.visibilities.model import WindowModel
+from stochcal.visibilities.model import WindowModel, receptor_rotation
 from stochcal.visibilities.packing import SAMPLE_STATUS, read_packed
-from stochcal.visibilities.rotation import feed_rotation
 from stochcal.visibilities.source import VisibilitySource
 
 _LOOK_CHANNELS = 16  # read at a time, to stay small before any budget is known
@@ -60,7 +59,7 @@ def describe(
 
 
 def _feed_spread(ms: VisibilitySource) -> float:
-    rotations = [feed_rotation(ms, window) for window in range(len(ms.windows))]
+    rotations = [receptor_rotation(ms, window) for window in range(len(ms.windows))]
     return max((one.spread(ms.slot_times) for one in rotations if one), default=0.0)
 
 

@@ -16,6 +16,7 @@ from stochcal.ms.dataset import MeasurementSet
 from stochcal.ms.layout import RowBlock
 from stochcal.ms.locks import CASACORE
 from stochcal.planning.grid import chunk_parents
+from stochcal.sky.feed_rotation import FeedRotation
 from stochcal.sky.model import Direction, Sky
 from stochcal.sky.predict import Baselines, Predictor
 from stochcal.util.thread_pool import Pool
@@ -47,13 +48,27 @@ def station_beam(
     if settings.beam == "none" or sky is None or not sky.directions:
         return None
     from stochcal.sky.beam import StationBeam
+    from stochcal.sky.beam_library import Site
 
     column = settings.data_column if isinstance(settings, DataSettings) else "DATA"
     applied = ms.applied_beam(column) if isinstance(ms, MeasurementSet) else None
     mode, seconds = settings.beam, settings.beam_seconds
     with CASACORE, alias_of(ms.path) as alias:
-        rest = (mode, seconds, CASACORE, ms.field_id, applied, alias)
+        site = None
+        if isinstance(ms, MeasurementSet):
+            site = Site(ms.first_antenna_position(), ms.phase_centre)
+            if ms.receivers.ska_mid:
+                ms.rename_telescope(alias, "MID")  # the only name by which EveryBeam knows it
+        rest = (mode, seconds, CASACORE, ms.field_id, applied, alias, site)
         return StationBeam(ms.path, ms.antenna_ids, sky.directions, *rest)
+
+
+def receptor_rotation(ms: VisibilitySource, window: int) -> FeedRotation | None:
+    """`feed_rotation`, with each second receptor at its own angle."""
+    rotation = feed_rotation(ms, window)
+    if rotation is None or not isinstance(ms, MeasurementSet):
+        return rotation
+    return rotation.with_separations(ms.receptor_separations(window))
 
 
 class WindowModel:
@@ -80,7 +95,7 @@ class WindowModel:
         own[self.station_index] = np.arange(len(ms.stations))
         self._ends = own[np.array(self.layout.ends())]
         self._own_index = own  # by the plan's index
-        self._rotation = feed_rotation(ms, window) if settings.parallactic_angle else None
+        self._rotation = receptor_rotation(ms, window) if settings.parallactic_angle else None
         self._predictor = None
         direction, product = [], []
         if sky is not None and sky.directions:
@@ -149,7 +164,7 @@ class WindowModel:
         """Inverse gains (..., station, 2, 2) that also undo the feeds' rotation, if that is on."""
         if self._rotation is None or not turnable(self.spectrum):
             return inverse
-        back = self._rotation.matrices(time)[self._own_index].conj().swapaxes(1, 2)
+        back = np.linalg.inv(self._rotation.matrices(time)[self._own_index]).astype(np.complex64)
         if self._rotation.feeds == "circular":  # A NaN must stay in its own row.
             return np.ascontiguousarray(back.diagonal(0, 1, 2)[..., None] * inverse)
         return np.ascontiguousarray(back @ inverse)

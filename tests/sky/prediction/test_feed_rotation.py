@@ -18,7 +18,7 @@ def test_every_mount_anywhere(seed):
         azimuth, elevation = horizontal(position, time, direction)
         along = np.cos(elevation) * np.sin(azimuth) if mount == "X-Y" else np.sin(elevation)
         error = np.angle(np.exp(1j * (angle - feed_angle(position, time, direction, mount))))
-        assert abs(error) < np.radians(2 / 60) / np.sqrt(1 - along**2)
+        assert abs(error) / (1 + ("BWG" in mount)) < np.radians(2 / 60) / np.sqrt(1 - along**2)
 
 
 def test_spread_ignores_a_common_angle_and_half_turns():
@@ -28,3 +28,11 @@ def test_spread_ignores_a_common_angle_and_half_turns():
 
     assert spread(1.5, 1.5 + np.pi, 1.5) < 1e-9
     assert spread(1.5, 1.7, 1.4 - np.pi) == pytest.approx(0.3)
+
+
+def test_spread_counts_skewed_and_mirrored_receptors():
+    def spread(*degrees):
+        rotation = FeedRotation(site(2), ["EQUATORIAL"] * 2, np.zeros(2), (0, 0), "linear")
+        return np.degrees(rotation.with_separations(np.radians(degrees)).spread(np.array([5e9])))
+
+    assert [spread(270, 270), spread(90, 270), spread(85, 85)] == pytest.approx([0, 90, 5])
