@@ -3,6 +3,9 @@
 import numpy as np
 import pytest
 
+from stochcal.config import ApplySettings
+from stochcal.solutions.h5read import SolutionFile
+from stochcal.workflows.apply.polarisation import polarisation_warnings
 from support import geometry
 from support import ms_builder as builder
 from support.inputs import command, refusal
@@ -138,6 +141,21 @@ def test_full_gains_on_an_unpolarised_sky(dishes, tmp_path, stokes, options, war
         "calibrate", dishes((0, 90)), *write_sky(tmp_path, stokes), *options.split(), "--dry-run"
     )
     assert text.count("can mix Stokes Q, U and V") == warned
+
+
+@pytest.mark.parametrize(
+    ("stokes", "gains", "warned"),
+    [(PLAIN, "full", True), (PLAIN, "diagonal", False), (POLARISED, "full", False)],
+)
+def test_stored_full_gains_of_an_unpolarised_sky(dishes, tmp_path, stokes, gains, warned):
+    sky, path = write_sky(tmp_path, stokes), tmp_path / "gains.h5"
+    run("calibrate", dishes((0, 90)), *sky, "--gains", gains, "--solutions", path)
+    correcting = ApplySettings(output="corrected-data")
+    with SolutionFile(path) as file:
+        assert len(polarisation_warnings(file, correcting)) == warned
+        assert not polarisation_warnings(file, ApplySettings())
+        sky[1].unlink()
+        assert not polarisation_warnings(file, correcting)
 
 
 def test_only_the_direction_that_is_corrected_for_counts(dishes, tmp_path):
