@@ -11,6 +11,7 @@ import numpy as np
 from stochcal.arrays import C64, F64
 from stochcal.chain.types import TYPES
 from stochcal.config import Settings
+from stochcal.config.chain_identity import chain_identity
 from stochcal.config.terms import ALL
 from stochcal.errors import StorageError
 from stochcal.planning.shared_axes import SharedAxes
@@ -53,7 +54,7 @@ class ChainSolver(IntervalSolver):
         frame: SharedAxes | None = None,
         agreement: Agreement | None = None,
     ) -> None:
-        self.chain = "--auto" if settings.auto else repr(terms_of(settings))
+        self.chain = "--auto" if settings.auto else chain_identity(terms_of(settings))
         super().__init__(groups, settings, sky, frame, agreement)
         self.looks_ahead = False
         self.last_good = self.last_good[:0]
