@@ -109,7 +109,8 @@ def test_bright_data_follow_phases_that_only_the_slow_term_can(seed):
     """At first a TEC stands in for them, which leaves all the misfit at the edges of the band."""
     field = Field(seed, slots=24, channels=8)
     phase = np.repeat(field.draw(time=True)[::4], 4, 0)
-    assert smooth_beam_and_tec(field, 0.003, ("scalar-phase", phase)) < -50
+    found = smooth_beam_and_tec(field, 0.003, ("scalar-phase", phase))
+    assert found < field.noise_db(2 * field.signal.size, 0.003)  # Less is left than the noise.
 
 
 def test_tied_stations_share_their_values():
