@@ -26,7 +26,7 @@ repos:
         pass_filenames: false
       - id: protos
         name: The protos keep what was released
-        entry: .venv/bin/buf breaking proto --against tests/compatibility/0.1.0/protos.binpb
+        entry: scripts/check_protos.sh .venv/bin/buf
         language: system
         files: ^proto/
         pass_filenames: false

@@ -67,7 +67,7 @@ lint: develop
 	"$(BIN)/mypy"
 	"$(BIN)/lint-imports"
 	"$(BIN)/buf" lint proto
-	"$(BIN)/buf" breaking proto --against tests/compatibility/0.1.0/protos.binpb
+	scripts/check_protos.sh "$(BIN)/buf"
 	"$(BIN)/check-jsonschema" --builtin-schema vendor.github-workflows .github/workflows/*.yml
 	"$(BIN)/pre-commit" validate-config .pre-commit-config.yaml
 	"$(BIN)/python" scripts/generate_stubs.py --check

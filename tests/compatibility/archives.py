@@ -1,5 +1,6 @@
-"""Packing what the release stored, and unpacking it in another folder on another machine."""
+"""Packing what a release stored, and unpacking it in another folder on another machine."""
 
+import json
 import os
 import tarfile
 from pathlib import Path
@@ -7,10 +8,7 @@ from pathlib import Path
 import numpy as np
 from casacore.tables import table
 
-from compatibility.versions import RECORDS
-
-HOME = Path("/tmp/stochcal-0.1.0")
-"""Where the release ran. Checkpoints and jobs name their files by absolute paths."""
+import stochcal
 
 EARLIER_BOOT = b"00000000-0000-0000-0000-000000000000"
 """Replaces the boot id with which an unfinished column is marked."""
@@ -37,8 +35,8 @@ def set_times(folder):
         os.utime(path, (WRITTEN, WRITTEN))
 
 
-def pack(name):
-    """Store the folder HOME/name among the records."""
+def pack(release, name):
+    """Store a folder of the release's home among its records."""
 
     def anonymous(member):
         member.uid = member.gid = 0
@@ -46,17 +44,17 @@ def pack(name):
         member.mtime = WRITTEN
         return member
 
-    _replace((HOME / name).rglob("table.dat"), this_boot(), EARLIER_BOOT)
-    with tarfile.open(RECORDS / f"{name}.tar.xz", "w:xz") as tar:
-        tar.add(HOME / name, name, filter=anonymous)
+    _replace((release.home / name).rglob("table.dat"), this_boot(), EARLIER_BOOT)
+    with tarfile.open(release.records / f"{name}.tar.xz", "w:xz") as tar:
+        tar.add(release.home / name, name, filter=anonymous)
 
 
-def unpack(name, home, *, rebooted=False):
+def unpack(release, name, home, *, rebooted=False):
     """The recorded folder, as if the release had run in `home`. Only paths and boot ids change."""
-    with tarfile.open(RECORDS / f"{name}.tar.xz") as tar:
+    with tarfile.open(release.records / f"{name}.tar.xz") as tar:
         tar.extractall(home, filter="data")
     folder = home / name
-    _replace(folder.rglob("*.json"), bytes(HOME), bytes(home.resolve()))
+    _replace(folder.rglob("*.json"), bytes(release.home), bytes(home.resolve()))
     if not rebooted:
         _replace(folder.rglob("table.dat"), EARLIER_BOOT, this_boot())
     set_times(folder)
@@ -88,3 +86,14 @@ def assert_same_residual(found, wanted):
     An interval that is left out or subtracted twice differs by twenty times the noise.
     """
     assert np.linalg.norm(found - wanted) < 0.2 * np.linalg.norm(wanted)
+
+
+def assert_reads_as_recorded(path):
+    """An H5parm gives what the release read from it, which is stored beside it."""
+    read = stochcal.read_solutions(path)
+    wanted = dict(np.load(path.with_suffix(".npz")))
+    assert json.loads(str(wanted.pop("provenance"))).items() <= read.provenance.items()
+    np.testing.assert_array_equal(read.jones, wanted.pop("jones"))
+    for key, values in wanted.items():
+        found = read.trace[key[6:]] if key.startswith("trace ") else getattr(read.axes, key)
+        np.testing.assert_array_equal(found, values, err_msg=key)

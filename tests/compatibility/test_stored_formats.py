@@ -1,4 +1,4 @@
-"""What the release stored opens whole, and a run that it left unfinished goes on."""
+"""What a release stored opens whole, and a run that it left unfinished goes on."""
 
 import json
 import tarfile
@@ -11,8 +11,8 @@ from casacore.tables import table
 import stochcal
 from compatibility import fake_engine
 from compatibility.archives import (
-    HOME,
     INTERVALS,
+    assert_reads_as_recorded,
     assert_same_residual,
     calibration,
     column,
@@ -20,7 +20,7 @@ from compatibility.archives import (
     unpack,
 )
 from compatibility.record import SOLUTIONS
-from compatibility.versions import CURRENT, RECORDS
+from compatibility.versions import CURRENT, FIRST
 from stochcal.simulate import Observation, score
 from stochcal_cli.main import main
 
@@ -44,19 +44,13 @@ def history(path):
 
 @pytest.mark.parametrize("name", ["solutions", *SOLUTIONS])
 def test_an_h5parm_reads_as_the_release_read_it(finished, name):
-    read = stochcal.read_solutions(finished / f"{name}.h5")
-    wanted = dict(np.load(finished / f"{name}.npz"))
-    assert json.loads(str(wanted.pop("provenance"))).items() <= read.provenance.items()
-    np.testing.assert_array_equal(read.jones, wanted.pop("jones"))
-    for key, values in wanted.items():
-        found = read.trace[key[6:]] if key.startswith("trace ") else getattr(read.axes, key)
-        np.testing.assert_array_equal(found, values, err_msg=key)
+    assert_reads_as_recorded(finished / f"{name}.h5")
 
 
-def test_a_new_h5parm_has_the_released_provenance_and_trace(finished, tmp_path):
-    folder = unpack("finished", tmp_path)
+def test_a_new_h5parm_has_the_released_provenance_and_trace(release, finished, tmp_path):
+    folder = unpack(release, "finished", tmp_path)
     assert main(calibration(folder, "--overwrite")) == 0
-    new, old = (stochcal.read_solutions(one / "solutions.h5") for one in (folder, finished))
+    new, old = (stochcal.read_solutions(run / "solutions.h5") for run in (folder, finished))
     assert set(old.provenance) <= set(new.provenance) and set(old.trace) <= set(new.trace)
 
 
@@ -67,16 +61,16 @@ def test_a_new_h5parm_has_the_released_provenance_and_trace(finished, tmp_path):
         ("CORRECTED_DATA", {"output": "corrected-data", "correct_towards": "D0"}),
     ],
 )
-def test_applying_an_h5parm_gives_the_released_column(tmp_path, name, options):
-    folder = unpack("finished", tmp_path)
+def test_applying_an_h5parm_gives_the_released_column(release, tmp_path, name, options):
+    folder = unpack(release, "finished", tmp_path)
     files = {"solutions": folder / "solutions.h5", "sky": folder / "sky.txt"}
     stochcal.apply(sets_in(folder), output_column="AGAIN", **files, **options)
     np.testing.assert_allclose(column(folder, "AGAIN"), column(folder, name), atol=1e-4)
 
 
 @pytest.mark.parametrize("config", ["options.toml", "solutions.h5"])
-def test_stored_options_repeat_the_run(finished, tmp_path, config):
-    folder = unpack("finished", tmp_path)
+def test_stored_options_repeat_the_run(release, finished, tmp_path, config):
+    folder = unpack(release, "finished", tmp_path)
     words = [*sets_in(folder), "--config", folder / config, "--overwrite"]
     if config.endswith(".h5"):  # Its paths are absolute.
         words += ["--sky", folder / "sky.txt", "--solutions", folder / "solutions.h5"]
@@ -95,12 +89,12 @@ def test_simulation_json_gives_the_same_truth(finished):
 
 
 @pytest.mark.parametrize("rebooted", [False, True])
-def test_an_interrupted_run_resumes(finished, tmp_path, capsys, rebooted):
-    folder = unpack("interrupted", tmp_path, rebooted=rebooted)
+def test_an_interrupted_run_resumes(release, finished, tmp_path, capsys, rebooted):
+    folder = unpack(release, "interrupted", tmp_path, rebooted=rebooted)
     assert len(marks(folder)) == 2
     assert main(calibration(folder)) == 0
     assert RESUMED in capsys.readouterr().out
-    found, wanted = (stochcal.read_solutions(one / "solutions.h5") for one in (folder, finished))
+    found, wanted = (stochcal.read_solutions(run / "solutions.h5") for run in (folder, finished))
     np.testing.assert_array_equal(found.jones[:RECORDED], wanted.jones[:RECORDED])
     assert len(found.jones) == INTERVALS
     assert_same_residual(column(folder), column(finished))
@@ -108,8 +102,8 @@ def test_an_interrupted_run_resumes(finished, tmp_path, capsys, rebooted):
     assert not marks(folder) and not (folder / "solutions.h5.checkpoints").exists()
 
 
-def test_an_interrupted_run_is_kept_from_other_settings(tmp_path, capsys):
-    folder = unpack("interrupted", tmp_path)
+def test_an_interrupted_run_is_kept_from_other_settings(release, tmp_path, capsys):
+    folder = unpack(release, "interrupted", tmp_path)
     assert main(calibration(folder, "--rho", 2)) == 2
     assert "--rho" in capsys.readouterr().err
     assert main(calibration(folder, "--solutions", folder / "other.h5")) == 2
@@ -117,15 +111,15 @@ def test_an_interrupted_run_is_kept_from_other_settings(tmp_path, capsys):
 
 
 @pytest.mark.slow
-def test_an_interrupted_run_over_grpc_resumes(finished, tmp_path):
-    folder = unpack("interrupted-grpc", tmp_path)
+def test_an_interrupted_run_over_grpc_resumes(release, finished, tmp_path):
+    folder = unpack(release, "interrupted-grpc", tmp_path)
     assert RESUMED in CURRENT.run(*calibration(folder, "--transport", "grpc", "--centres", 2))
     assert_same_residual(column(folder), column(finished))
     assert not marks(folder)
 
 
-def test_a_journal_gives_back_a_half_removed_column(finished, tmp_path):
-    folder = unpack("journal-column", tmp_path)
+def test_a_journal_gives_back_a_half_removed_column(tmp_path):
+    folder = unpack(FIRST, "journal-column", tmp_path)
     (ms,) = sets_in(folder)
     journal = ms / "stochcal-journal-1"
     lost = [file.name for file in journal.iterdir() if not (ms / file.name).exists()]
@@ -138,7 +132,7 @@ def test_a_journal_gives_back_a_half_removed_column(finished, tmp_path):
 
 
 def test_a_journal_gives_back_the_history(tmp_path, capsys):
-    folder = unpack("journal-history", tmp_path)
+    folder = unpack(FIRST, "journal-history", tmp_path)
     (ms,) = sets_in(folder)
     before = history(ms / "stochcal-journal-1")
     assert not (ms / "HISTORY").exists()
@@ -149,8 +143,8 @@ def test_a_journal_gives_back_the_history(tmp_path, capsys):
     assert score(folder) < -25 and not marks(folder)
 
 
-def test_a_cluster_is_shown_removed_and_started_on_the_same_folders(tmp_path, capsys):
-    folder = unpack("cluster", tmp_path)
+def test_a_cluster_is_shown_removed_and_started_on_the_same_folders(release, tmp_path, capsys):
+    folder = unpack(release, "cluster", tmp_path)
     engine = folder / "containers.json"
     released = json.loads(engine.read_text())
     assert fake_engine.run(engine, "cluster", "status", "--json") == 0
@@ -168,10 +162,12 @@ def test_a_cluster_is_shown_removed_and_started_on_the_same_folders(tmp_path, ca
             assert container[part].items() <= started[name][part].items()
 
 
-@pytest.mark.parametrize("archive", sorted(RECORDS.glob("*.tar.xz")), ids=lambda path: path.name)
-def test_the_records_hold_no_key_and_no_path_of_a_checkout(archive):
-    with tarfile.open(archive) as tar:
-        for member in filter(tarfile.TarInfo.isfile, tar):
-            content = tar.extractfile(member).read().replace(bytes(HOME), b"")
-            for text in (b"PRIVATE KEY", b"/tmp/", b"/home/", b"/build/", b"site-packages"):
-                assert text not in content, member.name
+def test_the_records_hold_no_key_and_no_path_of_a_checkout(release):
+    archives = sorted(release.records.glob("*.tar.xz"))
+    assert archives
+    for archive in archives:
+        with tarfile.open(archive) as tar:
+            for member in filter(tarfile.TarInfo.isfile, tar):
+                content = tar.extractfile(member).read().replace(bytes(release.home), b"")
+                for text in (b"PRIVATE KEY", b"/tmp/", b"/home/", b"/build/", b"site-packages"):
+                    assert text not in content, member.name

@@ -1,6 +1,5 @@
-"""What a program written for the release calls is still there, and means the same."""
+"""What a program written for a release calls is still there, and means the same."""
 
-import copy
 import json
 
 import numpy as np
@@ -9,19 +8,28 @@ import pytest
 import stochcal
 from compatibility import surface
 from compatibility.archives import column, sets_in, unpack
-from compatibility.versions import CURRENT, RECORDS
+from compatibility.versions import CURRENT, FIRST, RELEASES
 
-RELEASED = json.loads((RECORDS / "surface.json").read_text())
 CALIBRATE = ("commands", "stochcal calibrate", "parameters")
 SUBMIT = ("python", "stochcal.client.Client", "methods", "submit", "parameters")
 
 
-def test_python_names_signatures_settings_and_errors():
-    assert surface.breaks(RELEASED["python"], surface.python_names()) == []
+def surface_of(release):
+    return json.loads((release.records / "surface.json").read_text())
 
 
-def test_subcommands_flags_defaults_and_variables():
-    assert surface.breaks(RELEASED["commands"], surface.commands()) == []
+def test_the_version_is_later_than_every_release():
+    numbers = [*(release.number for release in RELEASES), stochcal.__version__]
+    parts = [tuple(map(int, number.split(".")[:3])) for number in numbers]
+    assert parts == sorted(set(parts))
+
+
+def test_python_names_signatures_settings_and_errors(release):
+    assert surface.breaks(surface_of(release)["python"], surface.python_names()) == []
+
+
+def test_subcommands_flags_defaults_and_variables(release):
+    assert surface.breaks(surface_of(release)["commands"], surface.commands()) == []
 
 
 @pytest.mark.parametrize(
@@ -41,18 +49,18 @@ def test_subcommands_flags_defaults_and_variables():
     ],
 )
 def test_the_comparison_notices_a_break(place, key, value):
-    changed = holder = copy.deepcopy(RELEASED)
+    changed = holder = surface_of(FIRST)
     for step in place:
         holder = holder[step]
     holder[key] = value
     if value is None:
         del holder[key]
-    found = surface.breaks(RELEASED, changed)
+    found = surface.breaks(surface_of(FIRST), changed)
     assert found and all(key in line for line in found)
 
 
 def test_the_keys_of_counts(tmp_path):
-    folder = unpack("finished", tmp_path)
+    folder = unpack(FIRST, "finished", tmp_path)
     data, ms = column(folder, "DATA")[0], sets_in(folder)
     p, q = column(folder, "ANTENNA1")[0], column(folder, "ANTENNA2")[0]
     weights, flags = np.ones(data.shape), np.zeros(data.shape, bool)

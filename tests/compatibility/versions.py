@@ -1,4 +1,4 @@
-"""The released stochcal and this one, each run as a user runs it: by its command line."""
+"""The releases of stochcal and this version, each run as a user runs it: by its command line."""
 
 import io
 import json
@@ -9,40 +9,14 @@ import tarfile
 import tempfile
 import time
 import urllib.request
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from prometheus_client.parser import text_string_to_metric_families
 
-RELEASE = "597437d"
 ROOT = Path(__file__).resolve().parents[2]
-RECORDS = Path(__file__).resolve().parent / "0.1.0"
-"""What the release wrote. `record.py` makes it."""
-
 SECONDS = 900  # The first job of each version compiles its kernels.
-
-
-def released_tree():
-    """The release's sources, or None if this copy of the repository lacks its commit.
-
-    They stay under build/, so that their kernels are compiled once.
-    """
-    tree = ROOT / "build" / f"release-{RELEASE}"
-    if not tree.is_dir():
-        command = ["git", "-C", ROOT, "archive", RELEASE, "shared", "services", "proto"]
-        try:
-            archive = subprocess.run(command, capture_output=True, check=True).stdout
-        except (OSError, subprocess.CalledProcessError):
-            return None
-        tree.parent.mkdir(exist_ok=True)
-        with (
-            tempfile.TemporaryDirectory(dir=tree.parent) as draft,
-            tarfile.open(fileobj=io.BytesIO(archive)) as tar,
-        ):
-            tar.extractall(Path(draft, "tree"), filter="data")
-            Path(draft, "tree").rename(tree)
-    return tree
 
 
 @dataclass(frozen=True)
@@ -57,8 +31,13 @@ class Service:
         """The type and label names of each of stochcal's samples, by name."""
         opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
         with opener.open(f"http://{self.metrics_address}/metrics", timeout=60) as response:
-            families = text_string_to_metric_families(response.read().decode())
-        return {
+            families = list(text_string_to_metric_families(response.read().decode()))
+        unused = {
+            f"{family.name}{'_total' * (family.type == 'counter')}": {"type": family.type}
+            for family in families
+            if family.name.startswith("stochcal_") and not family.samples
+        }
+        return unused | {
             sample.name: {"type": family.type, "labels": sorted(sample.labels)}
             for family in families
             for sample in family.samples
@@ -128,3 +107,49 @@ class Version:
 
 
 CURRENT = Version(ROOT)
+
+
+@dataclass(frozen=True)
+class Release:
+    """A released commit."""
+
+    number: str
+    commit: str
+
+    def __str__(self):
+        return self.number
+
+    @property
+    def records(self):
+        """The folder of what it wrote, which `record.py` makes."""
+        return Path(__file__).resolve().with_name(self.number)
+
+    @property
+    def home(self):
+        """Where it ran then. Checkpoints and jobs name their files by absolute paths."""
+        return Path(f"/tmp/stochcal-{self.number}")
+
+    def version(self):
+        """Its sources, or None if this copy of the repository lacks its commit."""
+        tree = ROOT / "build" / f"release-{self.commit}"
+        if not tree.is_dir():
+            command = ["git", "-C", ROOT, "archive", self.commit, "shared", "services", "proto"]
+            try:
+                archive = subprocess.run(command, capture_output=True, check=True).stdout
+            except (OSError, subprocess.CalledProcessError):
+                return None
+            tree.parent.mkdir(exist_ok=True)
+            with (
+                tempfile.TemporaryDirectory(dir=tree.parent) as draft,
+                tarfile.open(fileobj=io.BytesIO(archive)) as tar,
+            ):
+                tar.extractall(Path(draft, "tree"), filter="data")
+                with suppress(OSError):  # Another worker was quicker.
+                    Path(draft, "tree").rename(tree)
+        return Version(tree)
+
+
+RELEASES = (Release("0.1.0", "597437d"), Release("0.2.0", "b119f98"))
+FIRST = RELEASES[0]
+LATER = RELEASES[1:]
+"""Those with chains, saved weights, flux lists, revocation lists and runs."""

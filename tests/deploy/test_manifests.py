@@ -11,6 +11,7 @@ import kubernetes_validate
 import pytest
 import yaml
 
+from stochcal import __version__
 from stochcal.rpc.security.identity import Identity
 from support.compose import CHECKOUT, shell
 from support.pods import of_kind, quantity, render, workloads
@@ -177,7 +178,7 @@ def test_the_overlays_in_the_manual_render(tmp_path):
         images = {
             w["spec"]["template"]["spec"]["containers"][0]["image"] for w in workloads(objects)
         }
-        assert images == {"your-registry/stochcal:0.2.0"}
+        assert images == {f"your-registry/stochcal:{__version__}"}
     (job,) = of_kind(rendered["north-job"], "ConfigMap")
     assert (job["data"]["FEDERATION"], job["data"]["sky.txt"]) == ("deep", "a sky")
     behind = rendered["north-proxy"]

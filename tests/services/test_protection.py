@@ -4,7 +4,7 @@ import shutil
 
 import pytest
 
-from compatibility.versions import Version, released_tree
+from compatibility.versions import FIRST
 from stochcal.client import Client
 from stochcal.errors import FederationError, InputError
 from stochcal.rpc.security.identity import Identity
@@ -55,14 +55,14 @@ def test_each_service_takes_up_a_revocation_without_a_restart(own, data, root, t
 @pytest.mark.slow
 @pytest.mark.timeout(900)
 def test_a_released_fusion_service_survives_being_limited(own, data, root, reference, tmp_path):
-    if (tree := released_tree()) is None:
+    if (released := FIRST.version()) is None:
         pytest.skip("this copy of the repository lacks the released commit")
 
     def calibrate(name, *limit):
         agent = own.start("agent", "--data-root", root, *limit, centre="north")
         options = ("--certs", own.certs("fusion", "north"), "--state-dir", tmp_path / name)
         with (
-            Version(tree).serve("fusion", *options, "--agent", agent.address) as fusion,
+            released.serve("fusion", *options, "--agent", agent.address) as fusion,
             Client(fusion.address, own.certs("client", "north")) as client,
         ):
             job = client.submit([f"{data.name}/*.ms"], data.settings(output_column=name))

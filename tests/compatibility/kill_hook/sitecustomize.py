@@ -1,7 +1,7 @@
 """Kill a Python process, and any that it starts, at a chosen moment. Its own code is untouched.
 
-KILL_AT is a regular expression. It is sought in "rename SOURCE -> TARGET" before each rename, and
-in "FUNCTION returns" after each call of a function of casacore's tables.
+KILL_AT is a regular expression. It is sought in "rename SOURCE -> TARGET" before each rename, in
+"remove PATH" before each removal, and in "FUNCTION returns" after each call to casacore's tables.
 """
 
 import os
@@ -20,6 +20,8 @@ def _reach(moment):
 def _audit(event, arguments):
     if event == "os.rename":
         _reach(f"rename {arguments[0]} -> {arguments[1]}")
+    elif event == "os.remove":
+        _reach(f"remove {arguments[0]}")
 
 
 def _profile(frame, event, _):
