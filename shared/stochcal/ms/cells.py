@@ -1,6 +1,7 @@
 """Bounded reads and writes of chosen rows of one column. The caller holds `CASACORE`."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import pairwise
 from math import prod
 from typing import Any
@@ -109,6 +110,35 @@ def cell_shape(table: Table, column: str, row: int) -> tuple[int, ...] | None:
         return None
     (text,) = table.getcolshapestring(column, row, 1)
     return tuple(int(length) for length in text.strip("[]").split(",") if length.strip())
+
+
+def fitting_cells(
+    table: Table, column: str, rows: Int, cell: tuple[int, ...], dtype: type
+) -> NDArray[Any]:
+    """(row, *cell) values, with zeros wherever the column has no cell of that shape."""
+    values: NDArray[Any] = np.zeros((len(rows), *cell), dtype)
+    if column not in table.colnames():
+        return values
+    if all_fit(table, column, rows, cell):
+        Cells(table, column).read(rows, cell, values)
+    else:
+        fits = np.array([cell_shape(table, column, row) == cell for row in rows.tolist()])
+        values[fits] = Cells(table, column).get(rows[fits], cell)
+    return values
+
+
+def all_fit(table: Table, column: str, rows: Int, cell: tuple[int, ...]) -> bool:
+    """Whether ascending rows all have cells of this shape. casacore may crash on reading others."""
+    if cell_shape(table, column, int(rows[0])) != cell:
+        return False
+    if not cell or not table.isvarcol(column):
+        return True
+    first, count = int(rows[0]), len(rows)
+    if rows[-1] - first >= count:
+        table, first = table.selectrows(rows.tolist()), 0
+    with suppress(RuntimeError):  # at an undefined cell
+        return len(set(table.getcolshapestring(column, first, count))) == 1
+    return False
 
 
 def _is_narrow(channels: range, cell: tuple[int, ...]) -> bool:

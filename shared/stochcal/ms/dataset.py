@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,24 @@ from numpy.typing import NDArray
 
 from stochcal.arrays import Bool, Int
 from stochcal.errors import MeasurementSetError
-from stochcal.ms import marks, output, provenance, standard
+from stochcal.ms import (
+    added_flags,
+    checksums,
+    lineage,
+    marks,
+    output,
+    provenance,
+    saved_weights,
+    unfinished,
+)
 from stochcal.ms.columns import array_columns
 from stochcal.ms.inputs import Inputs
 from stochcal.ms.layout import RowBlock, Window
-from stochcal.ms.new_column import TYPES, Kind, NewColumn
+from stochcal.ms.meaning import POLARISATION_FRAME
+from stochcal.ms.new_column import CHECKSUM_SHAPE, TYPES, Kind, NewColumn
 from stochcal.ms.part import Part, Shape
 from stochcal.ms.storage import write_errors, writing
-from stochcal.ms.tables import reading
+from stochcal.ms.tables import Table, reading
 
 __all__ = ["MeasurementSet", "RowBlock", "Window"]
 
@@ -42,8 +53,14 @@ class MeasurementSet(Inputs):
             output.check(
                 self._parts, column, overwrite=overwrite, owner=owner, inputs=inputs, kind=kind
             )
+            if not overwrite and self._is_unchanged(column, owner) is False:
+                raise MeasurementSetError(
+                    f"{self.path}: another program has written to {column} since this run was "
+                    "interrupted. Give --overwrite to replace that, or choose another name with "
+                    "--output-column."
+                )
             if self._updates_weights:
-                standard.check_weights(self._parts, column)
+                saved_weights.check(self._parts, column)
 
     def create_output(
         self,
@@ -60,7 +77,7 @@ class MeasurementSet(Inputs):
 
         A new one holds zeros, and a copy of `fill` in the unselected rows. It bears `owner` until
         `release_output`. If it does already, it is this run's own unfinished one, and the result is
-        True unless the machine has restarted since, which may have lost cells.
+        True unless it may have lost cells since, to another program or to a restart of the machine.
         """
         with writing(self.path, f"column {column}"):
             self._require_writable()
@@ -72,56 +89,76 @@ class MeasurementSet(Inputs):
                     f"not used. It has: {', '.join(usable) or 'none'}."
                 )
             keywords = output.inherited_keywords(self._parts.all[0], source) | dict(marked or {})
-            return self._take(NewColumn(column, kind, fills, keywords), owner)
+            if kind == "weight" and (
+                saved := saved_weights.saved_columns(self._parts.all[0].table)
+            ):
+                saved_weights.save(self._parts, saved)  # Without seals, they rely on this column.
+            resumed = self._take(NewColumn(column, kind, fills, keywords), owner)
+            if kind == "weight":
+                self._add_checksums(column.removesuffix("_WEIGHT"))
+            elif kind == "visibility":
+                self._sources[column] = source
+                had_checksums = column + marks.CHECKSUM in self._parts.all[0].table.colnames()
+                if had_checksums or {POLARISATION_FRAME, marks.MADE_FROM} & set(keywords):
+                    self._add_checksums(column)
+            return resumed
 
     def create_flags(self, output_column: str, owner: str) -> bool:
         """Take the column for the flags that an output calls for, as `create_output` would.
 
         Any that an earlier run added for this output are cleared from the selected rows of FLAG.
         """
-        column = standard.flag_column(output_column)
+        column = added_flags.flag_column(output_column)
         with writing(self.path, "column FLAG"):
             self._require_writable()
-            if column.name in (added := standard.undo_columns(self._table, marks.FLAGGED)):
+            if column.name in added_flags.flag_columns(self._table):
                 self._will_change("FLAG")
-                added.remove(column.name)
                 for part, rows, cell in self._selected_rows():
-                    standard.clear_flags(part, column.name, rows, cell, added)
+                    added_flags.withdraw(part, column.name, rows, cell)
                 self._parts.flush()
                 self._parts.refresh()
             self._ignored_flags = tuple(set(self._ignored_flags) - {column.name})
-            return self._take(column, owner)
+            self._foreign_flags.pop(column.name, None)
+            resumed = self._take(column, owner)
+            self._add_checksums(column.name)
+            for part, rows, _ in self._selected_rows():
+                added_flags.mark_pending(part, column.name, rows)
+            self._parts.flush()
+            return resumed
 
     def publish_flags(self, output_column: str) -> None:
         """Add to FLAG the flags that were written for an output."""
-        column = standard.flag_column(output_column).name
+        column = added_flags.flag_column(output_column).name
         with writing(self.path, "column FLAG"):
             self.flush()
             if column in self.columns:
                 self._ignored_flags = (*self._ignored_flags, column)
                 self._will_change("FLAG")
-                for part in self._parts.all:
-                    part.sync([column])
+                for step in (added_flags.drop_foreign, added_flags.record):
+                    for part, rows, cell in self._selected_rows():
+                        step(part, column, rows, cell)
+                    self._parts.sync([column, column + marks.CHECKSUM])
                 for part, rows, cell in self._selected_rows():
-                    standard.set_flags(part, column, rows, cell)
+                    added_flags.publish(part, column, rows, cell)
                 self.release_output(column)
 
     def save_weights(self, output_column: str) -> None:
         """Keep a copy of the standard weights, unless there is one, and make them writable."""
         with writing(self.path, "the standard weights"):
             self._require_writable()
-            standard.prepare_weights(self._parts, output_column)
-            self._will_change(
-                *(c.name for c in standard.weight_columns(self._table, output_column))
-            )
+            names = saved_weights.columns_for(self._parts.all[0].table, output_column)
+            saved_weights.save(self._parts, names)
+            output.provide(self._parts, [*map(saved_weights.weight_column, names)], partly=True)
+            self._will_change(*names, *(marks.SAVED + name for name in names))
 
     def publish_weights(self, output_column: str, weight_column: str) -> None:
         """Copy an output's own weights to the standard columns, in the selected rows."""
         with writing(self.path, "the standard weights"):
-            self.save_weights(output_column)
-            names = [column.name for column in standard.weight_columns(self._table, output_column)]
-            for part, rows, cell in self._selected_rows():
-                standard.set_weights(part, weight_column, names, rows, cell)
+            self.flush()
+            names = saved_weights.columns_for(self._parts.all[0].table, output_column)
+            if not self._changing.issuperset(marks.SAVED + name for name in names):
+                self.save_weights(output_column)
+            saved_weights.update(self._parts, weight_column, names, self._selected_rows)
             self.flush()
 
     def write(
@@ -134,9 +171,11 @@ class MeasurementSet(Inputs):
         chosen = range(cell[0])[channels]
         if values.shape != (shape := (len(row_block.rows), len(chosen), cell[1])):
             raise ValueError(f"{column} takes shape {shape} here, not {values.shape}")
-        direct = []
+        direct, progress = [], self._progress.get(column)
         with writing(self.path, f"column {column}"):
             self._require_writable()
+            if progress:
+                started = progress.start(row_block.rows, cell, chosen, values)
             in_order = self._selection.index.unbroken and not self._parts.is_reference
             for part, rows, places in self._parts.locate(row_block.rows):
                 if in_order and (tiles := part.tiles(column)):
@@ -146,6 +185,8 @@ class MeasurementSet(Inputs):
         with write_errors(self.path, f"column {column}"):
             for tiles, rows, places in direct:
                 tiles.write(rows, chosen, values[places])
+        if progress:
+            progress.finish(started)
 
     def add_flags(self, row_block: RowBlock, flags: Bool) -> None:
         """Set FLAG for good where `flags` (row, channel, correlation or 1) are set."""
@@ -154,20 +195,26 @@ class MeasurementSet(Inputs):
             self._require_writable()
             self._will_change("FLAG", *self._ignored_flags, *self._honoured_flags)
             for part, rows, places in self._parts.locate(row_block.rows):
-                standard.adopt_flags(part, rows, flags[places])
+                added_flags.adopt(part, rows, flags[places])
 
     def flush(self) -> None:
         """Hand all that was written to the operating system, so that it outlives this process."""
         with writing(self.path, "its changes"):
             self._require_open()
             self._parts.flush()
+            for progress in self._progress.values():
+                progress.flushed()
 
     def release_output(self, column: str) -> None:
         """Mark a column as finished: from now on only `overwrite` lets a run write it."""
         with writing(self.path, f"column {column}"):
             self._require_writable()
             self.flush()
+            if column in self._sources and column + marks.CHECKSUM in self._changing:
+                self._store_checksums(column)
             output.release(self._parts, column)
+            self._progress.pop(column, None)
+            unfinished.file_of(self.path, column).unlink(missing_ok=True)
 
     def add_history(self, message: str, parameters: Sequence[str]) -> None:
         """Add a row to HISTORY; a set that lacks the table gets a note instead."""
@@ -177,11 +224,42 @@ class MeasurementSet(Inputs):
             if not provenance.append_history(self._parts, message, parameters):
                 self.notes.append("There is no HISTORY table to record this run in.")
 
+    def _close(self, table: Table | None) -> None:
+        self._progress.clear()
+        super()._close(table)
+
+    @cached_property
+    def _sources(self) -> dict[str, str | None]:
+        """The column that each output of visibilities is made from."""
+        return {}
+
+    @cached_property
+    def _progress(self) -> dict[str, unfinished.Progress]:
+        return {}
+
+    @cached_property
+    def _unchanged(self) -> dict[str, bool | None]:
+        return {}
+
+    def _is_unchanged(self, column: str, owner: str | None) -> bool | None:
+        """Whether `owner`'s unfinished column is as it was left; None if nothing tells."""
+        if column not in self.columns or not output.is_intact(self._parts, column, owner):
+            return None
+        if column not in self._unchanged:
+            groups = self._row_groups()
+            self._unchanged[column] = unfinished.is_unchanged(
+                self.path, self._table, column, groups
+            )
+        return self._unchanged[column]
+
     def _take(self, column: NewColumn, owner: str | None) -> bool:
-        selection, parts = self._selection, self._parts
-        if resumed := output.is_intact(parts, column.name, owner):
-            parts.show([column.name])
-        else:
+        selection, parts, name = self._selection, self._parts, column.name
+        existed = any(name in part.table.colnames() for part in parts.all)
+        if resumed := output.is_intact(parts, name, owner):
+            parts.show([name])
+            resumed = column.kind != "visibility" or bool(self._is_unchanged(name, owner))
+        if not resumed:
+            unfinished.file_of(self.path, name).unlink(missing_ok=True)
             mine = {} if owner is None else {marks.OWNER: owner, marks.BOOT: marks.boot_id()}
             column = replace(
                 column,
@@ -191,9 +269,34 @@ class MeasurementSet(Inputs):
             )
             partly = parts.is_reference or self.row_count < selection.scan.row_count
             output.provide(parts, [column], partly=partly)
-        self._will_change(column.name)
-        self._outputs.add(column.name)
+        if owner is not None and column.kind == "visibility":
+            parts.refresh()
+            # Of a part of a multi-MS or reference, even the selected rows start as a copy.
+            groups = self._row_groups() if existed or parts.paths else ()
+            self._progress[name] = unfinished.Progress(self.path, self._table, name, groups)
+            self._unchanged[name] = True
+        self._will_change(name)
+        self._frames.pop(name, None)
+        self._outputs.add(name)
         return resumed
+
+    def _add_checksums(self, column: str) -> None:
+        """Have a column for the checksums of one that this run writes."""
+        sums = checksums.column_for(column)
+        if column in self._outputs and sums.name not in self._changing:
+            output.provide(self._parts, [sums], partly=True)
+            self._will_change(sums.name)
+
+    def _store_checksums(self, column: str) -> None:
+        corrected, source = f"{column}_WEIGHT" in self._outputs, self._sources[column]
+        for part, rows, cell in self._selected_rows():
+            sums = lineage.checksums_of(
+                part.table, column, rows, cell, corrected=corrected, source=source
+            )
+            part.cells(column + marks.CHECKSUM).write(rows, CHECKSUM_SHAPE, sums)
+        self._parts.flush()
+        self._parts.refresh()
+        self._frames.pop(column, None)
 
     def _is_selected(self, rows: Int) -> Bool:
         scan, keys = self._selection.scan, list(self._selection.descriptions)

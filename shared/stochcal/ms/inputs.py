@@ -1,27 +1,37 @@
 """A Measurement Set as a run sees it: with the flags and weights that describe its data column.
 
-They are the standard ones, unless an earlier run changed those for the sake of another column.
+They are the standard ones, unless an earlier run changed those for the sake of another column. What
+an earlier run left is first checked against the set as it is now.
 """
 
 import hashlib
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from stochcal.arrays import Int
+from stochcal.arrays import F32, Bool, Int
 from stochcal.config import DataSettings, OutputSettings, Settings
-from stochcal.ms import marks, output, provenance, standard
-from stochcal.ms.cells import Cells, rows_per_call
+from stochcal.errors import MeasurementSetError
+from stochcal.ms import added_flags, lineage, marks, multi, output, provenance, weights
+from stochcal.ms.cells import all_fit, fitting_cells, rows_per_call
 from stochcal.ms.layout import RowBlock
+from stochcal.ms.meaning import POLARISATION_FRAME
 from stochcal.ms.new_column import NewColumn
 from stochcal.ms.part import Shape
 from stochcal.ms.parts import Parts
-from stochcal.ms.reader import Reader
+from stochcal.ms.reader import Reader, buffer_in
+from stochcal.ms.saved_weights import saved_columns
 from stochcal.ms.storage import Storage, writing
 from stochcal.ms.tables import Table, reading, require_writable
+from stochcal.ms.virtual_model import has_virtual_model
+
+_ALL = slice(None)
+_RESTORE = "`stochcal restore` undoes that for every program."
 
 
 class Inputs(Reader):
@@ -41,6 +51,12 @@ class Inputs(Reader):
         self._changing: set[str] = set()
         self._ignored_flags: tuple[str, ...] = ()  # added for columns other than the data's
         self._honoured_flags: tuple[str, ...] = ()
+        self._foreign_flags: dict[str, Bool] = {}  # (row,) where FLAG is not a column's doing
+        self._finder: lineage.WeightFinder | None = None  # if no single column has the weights
+        self._finding: tuple[str, str, str | None] = ("", "", None)  # its arguments
+        self._weight_digest = b""
+        self._frames: dict[str, Counter[str]] = {}
+        self._turning = bool(getattr(settings, "parallactic_angle", False))
         solves_only = isinstance(settings, Settings) and settings.solutions_only
         self._run = settings if isinstance(settings, OutputSettings) and not solves_only else None
         self._updates_weights = self._run is not None and self._run.update_weights
@@ -61,7 +77,11 @@ class Inputs(Reader):
         try:
             with reading(self.path, "the list of columns"):
                 self._find_parts()
-                self._look_past_changes(settings.data_column)
+                self._find_flags(settings.data_column)
+                self._find_weights(settings.data_column)
+                if isinstance(settings, OutputSettings):
+                    models = getattr(settings, "model_column", ())
+                    self._describe_inputs([*self._inputs[:1], *models])
                 if self._run is not None:
                     self._describe_output(self._run, settings.data_column)
         except BaseException:
@@ -73,7 +93,44 @@ class Inputs(Reader):
 
         Name model columns in `extra_columns`.
         """
-        names, run = [*self._inputs, *extra_columns], self._run
+        digest = self._fingerprint([*self._inputs, *extra_columns])
+        if self._finder is None:
+            return digest
+        return hashlib.sha256(digest.encode() + self._weight_digest).hexdigest()
+
+    def polarisation_frame(self, column: str) -> str | None:
+        """'sky' or 'feed' if --parallactic-angle put a column in that frame, and it is so still."""
+        counts = self._count_frames(column)
+        if set(counts) <= {lineage.UNCHECKED}:
+            return super().polarisation_frame(column)
+        turned = [frame for frame in ("sky", "feed") if counts[frame]]
+        if turned and len(counts) > 1 and self._turning:
+            raise MeasurementSetError(
+                f"{self.path}: only {counts[turned[0]]:,} of {counts.total():,} rows of {column} "
+                f"are known to be in the {turned[0]} frame, where --parallactic-angle put them; "
+                "another program has rewritten or added the rest. Write the whole column again. "
+                f"If all rows are in the frame that its keyword {POLARISATION_FRAME} names, remove "
+                f"the column {column}{marks.CHECKSUM} instead."
+            )
+        return turned[0] if turned and len(counts) == 1 else None
+
+    def read_weights(
+        self, row_block: RowBlock, channels: slice = _ALL, *, out: F32 | None = None
+    ) -> F32:
+        """As a `Reader`'s, with another program's weights wherever it has changed them."""
+        if self._finder is None:
+            return super().read_weights(row_block, channels, out=out)
+        with reading(self.path, "the weights"):
+            if self._finder.table is not self._table:
+                self._finder = lineage.WeightFinder(self._table, *self._finding)
+            found = self._finder.find(row_block.rows, self._cell(row_block)).values
+        found = found[:, channels] if self._spectral_weights else found
+        values = buffer_in(out, found.shape, np.float32)
+        values[...] = found
+        return weights.from_sigma(values) if self._finding[1].startswith("SIGMA") else values
+
+    def _fingerprint(self, names: list[str]) -> str:
+        run = self._run
         with reading(self.path, "its inputs"):
             # Files that the run changes cannot tell by their times whether someone else has.
             if not run or not (
@@ -89,7 +146,8 @@ class Inputs(Reader):
             files = provenance.files_of(self._parts, names, unshared=True)
             digest = hashlib.sha256(provenance.fingerprint(self._selection, names, files).encode())
             for rows, cell in self._row_groups() if self._inputs else ():
-                flags = self._as_described(lambda name: Cells(self._table, name).get(rows, cell))  # noqa: B023
+                read = partial(fitting_cells, self._table, rows=rows, cell=cell, dtype=np.bool_)
+                flags = self._as_described(read, rows)
                 if self._row_flags:
                     flags[self._selection.scan.read("FLAG_ROW", rows)] = True
                 digest.update(np.packbits(flags).tobytes())
@@ -107,28 +165,108 @@ class Inputs(Reader):
             parts.all[0].shapes = {key: own.shape for key, own in selection.descriptions.items()}
         if parts.is_reference and self._updates_standard and self._storage is not None:
             names = parts.all[0].table.colnames()
-            parts.show([name for name in names if name.startswith((marks.SAVED, marks.FLAGGED))])
+            prefixes = (marks.SAVED, marks.SEAL, marks.FLAGGED)
+            parts.show([name for name in names if name.startswith(prefixes)])
 
-    def _look_past_changes(self, data_column: str) -> None:
-        """Leave out what earlier runs did to the flags and weights for other columns."""
-        table, remedy = self._table, "`stochcal restore` undoes that for every program."
-        added = set(standard.undo_columns(table, marks.FLAGGED))
-        honoured = {marks.FLAGGED + name for name in standard.lineage(table, data_column)} & added
+    def _find_flags(self, data_column: str) -> None:
+        """Leave out the flags that earlier runs added for other columns."""
+        table = self._table
+        added = set(added_flags.flag_columns(table))
+        honoured = {marks.FLAGGED + name for name in lineage.ancestry(table, data_column)} & added
         honoured -= {marks.FLAGGED + self._run.output_column} if self._run else set()
         self._ignored_flags, self._honoured_flags = tuple(added - honoured), tuple(honoured)
-        if self._ignored_flags and self._inputs:
-            outputs = ", ".join(sorted(n.removeprefix(marks.FLAGGED) for n in self._ignored_flags))
-            self.notes.append(
-                f"FLAG has flags that were added for {outputs}; {data_column} is read without "
-                f"them. {remedy}"
+        if not (self._ignored_flags and self._inputs):
+            return
+        outputs = ", ".join(sorted(n.removeprefix(marks.FLAGGED) for n in self._ignored_flags))
+        self.notes.append(
+            f"FLAG has flags that were added for {outputs}; {data_column} is read without them. "
+            + _RESTORE
+        )
+        for rows, cell in self._row_groups():
+            for name, found in added_flags.FlagState(table, rows, cell).added.items():
+                if (foreign := found.pending | found.disowned).any():
+                    if name not in self._foreign_flags:
+                        self._foreign_flags[name] = np.zeros(table.nrows(), bool)
+                    self._foreign_flags[name][rows] = foreign
+
+    def _find_weights(self, data_column: str) -> None:
+        """Look past earlier updates of the weights, except where they have changed since."""
+        table, chosen = self._table, self.weight_column
+        saved = saved_columns(table)
+        if not (chosen and (saved or self._updates_weights)):
+            return
+        if chosen not in multi.weight_sources(chosen):
+            return
+        own = lineage.own_weights(table, data_column) if chosen.startswith("WEIGHT") else None
+        if own is None and chosen not in saved:
+            return
+        self._spectral_weights |= own is not None
+        self._inputs[self._inputs.index(chosen)] = self.weight_column = own or marks.SAVED + chosen
+        if saved:
+            self.notes.append(f"{chosen} was updated for a corrected column. {_RESTORE}")
+        self._finding = data_column, chosen, own
+        finder, digest = lineage.WeightFinder(table, *self._finding), hashlib.sha256()
+        foreign = stale = 0
+        for rows, cell in self._row_groups():
+            found = finder.find(rows, cell)
+            foreign, stale = foreign + found.foreign.sum(), stale + found.stale.sum()
+            if found.irregular:
+                self._finder = finder
+                digest.update(found.values.tobytes())
+        self._weight_digest = digest.digest()
+        if foreign:
+            self.warnings.append(
+                f"Another program has changed or added weights in {foreign:,} of "
+                f"{self.row_count:,} rows of {chosen} since stochcal's last run. They are used as "
+                f"they are; if they do not describe {data_column}, give --weight-column "
+                f"{self.weight_column}."
             )
-        if (chosen := self.weight_column) is not None:
-            own = standard.weights_for(table, data_column, chosen, updating=self._updates_weights)
-            if own != chosen:
-                self._spectral_weights = own != marks.SAVED + chosen or self._spectral_weights
-                self._inputs[self._inputs.index(chosen)] = self.weight_column = own
-                if standard.undo_columns(table, marks.SAVED):
-                    self.notes.append(f"{chosen} was updated for a corrected column. {remedy}")
+        if stale:
+            self.warnings.append(
+                f"In {stale:,} of {self.row_count:,} rows, {data_column} or {own} has been "
+                "rewritten since the two were made, so those rows are read with the original "
+                f"weights. If {own} still describes them, give --weight-column {own}."
+            )
+
+    def _count_frames(self, column: str) -> Counter[str]:
+        """The rows of a column in each frame; none if it was never turned."""
+        with reading(self.path, f"column {column}"):
+            if column not in self._frames:
+                table, marked = self._table, super().polarisation_frame(column)
+                counts = Counter({lineage.UNCHECKED: self.row_count} if marked else {})
+                checked = {column, column + marks.CHECKSUM} <= set(table.colnames())
+                if checked and (marked or lineage.was_turned(table, column, self._row_groups())):
+                    counts = lineage.count_frames(table, column, self._row_groups())
+                self._frames[column] = counts
+            return self._frames[column]
+
+    def _describe_inputs(self, columns: Sequence[str]) -> None:
+        """Warn of what has happened to the data and model columns since stochcal wrote them."""
+        for column in columns:
+            counts, marked = self._count_frames(column), super().polarisation_frame(column)
+            if counts[lineage.CHANGED]:
+                self.warnings.append(
+                    f"Another program has rewritten {column} since --parallactic-angle turned it, "
+                    "so it is taken to be in the usual frame: the feeds' for data, and the sky's "
+                    f"for a model. If it is still as it was turned, remove the column {column}"
+                    f"{marks.CHECKSUM}."
+                )
+            elif self._turning and marked == "feed" and set(counts) == {lineage.UNCHECKED}:
+                self.warnings.append(
+                    f"{column} is marked as turned to the frame of the feeds, but has no checksums "
+                    "to confirm that. If another program has rewritten it, remove its keyword "
+                    f"{POLARISATION_FRAME}."
+                )
+        writes = self._run is not None and self._run.output_column == "MODEL_DATA"
+        if (writes or "MODEL_DATA" in columns) and has_virtual_model(
+            self.path, self._table, self.field_id
+        ):
+            effect = "will not see this output" if writes else "use another model than this run"
+            self.warnings.append(
+                f"This field has a virtual model, which CASA prefers to MODEL_DATA, so its tasks "
+                f"{effect}. Remove it with CASA's delmod(otf=True), or have CASA write it to the "
+                "column with usescratch=True."
+            )
 
     def _describe_output(self, run: OutputSettings, data_column: str) -> None:
         """Say what the output will hold, or be read with, that a user might not expect."""
@@ -166,20 +304,29 @@ class Inputs(Reader):
                 with writing(self.path, "its changes"):
                     self._require_open()
                     self._parts.refresh(name)
-            buffer = out if name == column else None
-            return Reader._read(self, row_block, name, channels, dtype, buffer)
+            if name == column:
+                return Reader._read(self, row_block, name, channels, dtype, out)
+            rows, cell = row_block.rows, self._cell(row_block)
+            with reading(self.path, f"column {name}"):
+                if not all_fit(self._table, name, rows, cell):  # as in rows from another set
+                    return fitting_cells(self._table, name, rows, cell, dtype)[:, channels]
+            return Reader._read(self, row_block, name, channels, dtype, None)
 
-        return self._as_described(read) if column == "FLAG" else read(column)
+        return self._as_described(read, row_block.rows) if column == "FLAG" else read(column)
 
-    def _as_described(self, read: Any) -> NDArray[Any]:
+    def _as_described(self, read: Callable[[str], Bool], rows: Int) -> Bool:
         """FLAG without the flags that were added for other columns; `read` gives any column."""
-        ignored = self._ignored_flags
-        flags: NDArray[Any] = read("FLAG")
-        if ignored and flags.any():
-            foreign = np.logical_or.reduce([read(name) for name in ignored])
+        flags = read("FLAG")
+        if self._ignored_flags and flags.any():
+            ignored = np.zeros(flags.shape, bool)
+            for name in self._ignored_flags:
+                added = read(name)
+                if name in self._foreign_flags:
+                    added[self._foreign_flags[name][rows]] = False
+                ignored |= added
             for name in self._honoured_flags:
-                foreign &= ~read(name)
-            flags &= ~foreign
+                ignored &= ~read(name)
+            flags &= ~ignored
         return flags
 
     def _row_groups(self) -> Iterator[tuple[Int, Shape]]:

@@ -28,6 +28,15 @@ SAVED = "STOCHCAL_SAVED_"
 FLAGGED = "STOCHCAL_FLAGGED_"
 """Before the name of an output: the flags that were added to FLAG for its sake."""
 
+SEAL = "STOCHCAL_SEAL_"
+"""Before the name of a standard weight column: a checksum of each weight and its saved value."""
+
+CHECKSUM = "_CHECKSUM"
+"""After the name of an output or of a `FLAGGED` column: checksums of each of its rows."""
+
+CHECKSUM_VERSION = "STOCHCAL_CHECKSUM_VERSION"
+"""Keyword of the two kinds of column above: 1, the version of their format."""
+
 
 @cache
 def boot_id() -> str:

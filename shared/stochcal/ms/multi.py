@@ -104,7 +104,8 @@ def even_out(parts: Sequence[Part]) -> bool:
             about = part.table.getcoldesc(name)
             if about["comment"] == new_column.COMMENT or re.search(r"_REPLACED(_\d+)?$", name):
                 kinds = [k for k, types in new_column.TYPES.items() if about["valueType"] in types]
-                kind = kinds[-1] if about.get("ndim") == 1 else kinds[0]
+                per_row = about.get("ndim") == 1 and len(kinds) > 1
+                kind = kinds[-1] if name.endswith(marks.CHECKSUM) else kinds[per_row]
                 wanted[name] = NewColumn(name, kind, weight_sources(name), part.keywords(name))
     new_column.add(
         (part, placeholder(column))

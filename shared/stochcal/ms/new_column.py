@@ -17,18 +17,23 @@ from stochcal.ms.part import Part, Shape
 from stochcal.ms.storage import reserve
 from stochcal.ms.tables import Table, managers
 
-Kind = Literal["visibility", "weight", "row-weight", "flag"]
+Kind = Literal["visibility", "weight", "row-weight", "flag", "seal", "row-seal", "checksum"]
 Skip = Callable[[Int], Bool]
 
 COMMENT = "Written by stochcal"
 DRAFT = "STOCHCAL_DRAFT"
 """The name of a column that is about to replace another."""
 
+CHECKSUM_SHAPE = (4,)
+
 TYPES: dict[Kind, tuple[str, ...]] = {
     "visibility": ("complex", "dcomplex"),
     "weight": ("float", "double"),
     "row-weight": ("float", "double"),
     "flag": ("boolean",),
+    "seal": ("int",),
+    "row-seal": ("int",),
+    "checksum": ("int",),
 }
 """The value types that serve for each kind. A new column gets the first."""
 
@@ -52,7 +57,9 @@ class NewColumn:
 
     def shape(self, cell: Shape) -> Shape:
         """The shape of a cell whose visibilities have the shape `cell`."""
-        return cell[1:] if self.kind == "row-weight" else cell
+        if self.kind == "checksum":
+            return CHECKSUM_SHAPE
+        return cell[1:] if self.kind.startswith("row-") else cell
 
 
 def is_reusable(part: Part, column: NewColumn) -> bool:
@@ -111,7 +118,7 @@ def substitute(part: Part, column: NewColumn) -> str | None:
     if len(managers(part.table)[column.name]["COLUMNS"]) == 1:
         part.remove([column.name], {DRAFT: column.name})
         return None
-    aside = _unused(f"{column.name}_REPLACED", part.table.colnames())
+    aside = unused_name(f"{column.name}_REPLACED", part.table.colnames())
     part.remove([], {column.name: aside, DRAFT: column.name})
     return aside
 
@@ -126,7 +133,9 @@ def _make(part: Part, column: NewColumn, undo: ExitStack) -> None:
     tile_rows = max(1, min(tile_bytes // row_bytes, table.nrows()))
     if column.kind == "flag":  # Tiles of whole bytes join up.
         tile_rows = -(-tile_rows // 8) * 8
-    group = _unused(f"Tiled{column.name}", [info["NAME"] for info in table.getdminfo().values()])
+    group = unused_name(
+        f"Tiled{column.name}", [info["NAME"] for info in table.getdminfo().values()]
+    )
     manager = "TiledColumnStMan" if uniform else "TiledShapeStMan"
     description: dict[str, Any] = {
         "valueType": value_type,
@@ -191,6 +200,6 @@ def _copy(part: Part, source: str, rows: Int, values: NDArray[Any]) -> None:
             _copy(part, source, rows[at : at + 1], values[at : at + 1])
 
 
-def _unused(stem: str, taken: Sequence[str]) -> str:
+def unused_name(stem: str, taken: Sequence[str]) -> str:
     names = (stem if number == 1 else f"{stem}_{number}" for number in count(1))
     return next(name for name in names if name not in taken)

@@ -11,8 +11,11 @@ from dataclasses import replace
 from functools import cache
 from typing import Any
 
+import numpy as np
+
 from stochcal.errors import MeasurementSetError, SettingsError
 from stochcal.ms import marks, multi, new_column
+from stochcal.ms.cells import fitting_cells
 from stochcal.ms.new_column import DRAFT, TYPES, Kind, NewColumn
 from stochcal.ms.part import Part
 from stochcal.ms.parts import Parts
@@ -25,7 +28,7 @@ _STRUCTURAL = re.compile(
     r"FLOAT_DATA|LAG_DATA|VIDEO_POINT|FLAG(_ROW|_CATEGORY)?|(WEIGHT|SIGMA)(_SPECTRUM)?|UVW2?"
     r"|TIME(_CENTROID|_EXTRA_PREC)?|INTERVAL|EXPOSURE|(ANTENNA|FEED)[123]|SCAN_NUMBER"
     r"|(ARRAY|DATA_DESC|FIELD|OBSERVATION|PROCESSOR|STATE|PHASE|PULSAR_GATE)_ID|PULSAR_BIN"
-    rf"|({marks.SAVED}|{marks.FLAGGED}).*|{DRAFT}"
+    rf"|({marks.SAVED}|{marks.FLAGGED}|{marks.SEAL}).*|.*{marks.CHECKSUM}|{DRAFT}"
 )
 # Keywords that say what was done to a column's values, and so must not outlive them.
 _OF_THE_VALUES = ("STOCHCAL_", "LOFAR_APPLIED_BEAM")
@@ -46,6 +49,20 @@ def is_intact(parts: Parts, column: str, owner: str | None) -> bool:
     found = [part.keywords(column) for part in parts.all]
     wanted = (owner, marks.boot_id())
     return all((own.get(marks.OWNER), own.get(marks.BOOT)) == wanted for own in found)
+
+
+def is_unused(part: Part, column: str) -> bool:
+    """Whether a column is a placeholder that still holds only zeros, or a copy of its source."""
+    if marks.PLACEHOLDER not in (keywords := part.keywords(column)):
+        return False
+    source = str(keywords.get(marks.MADE_FROM, "DATA")).rpartition(",")[2]
+    for rows, cell in part.runs():
+        values = fitting_cells(part.table, column, rows, cell, np.complex64)
+        if values.any():
+            copied = fitting_cells(part.table, source, rows, cell, np.complex64)
+            if not np.array_equal(values, copied, equal_nan=True):
+                return False
+    return True
 
 
 def release(parts: Parts, column: str) -> None:
@@ -85,7 +102,7 @@ def check(
             continue
         if table.isscalarcol(column) or table.coldatatype(column) not in allowed:
             raise SettingsError(f"{path}: column {column} holds something else. {other}")
-        if marks.PLACEHOLDER in table.colkeywordnames(column):
+        if (not overwrite or column == "DATA") and is_unused(part, column):
             continue
         unfinished = owner_of(table, column)
         if column == "DATA" and unfinished is None:
@@ -122,7 +139,7 @@ def provide(parts: Parts, columns: Sequence[NewColumn], *, partly: bool) -> None
         for part in (*parts.all, *siblings):
             if DRAFT in part.table.colnames():
                 part.remove([DRAFT])
-        old = [(part, one) for part in parts.all for one in columns if _has(part, one)]
+        old = [(part, column) for part in parts.all for column in columns if _has(part, column)]
         own = columns if partly else [replace(column, fill=()) for column in columns]
         work = [(part, column) for part in parts.all for column in own]
         work += [(part, multi.placeholder(column)) for part in siblings for column in columns]
@@ -130,7 +147,7 @@ def provide(parts: Parts, columns: Sequence[NewColumn], *, partly: bool) -> None
             _explain_placeholders()
         new_column.add([(part, column) for part, column in work if not _has(part, column)])
         for part, column in old:
-            unused = marks.PLACEHOLDER in part.keywords(column.name)
+            unused = is_unused(part, column.name)
             if not (unused and partly and column.fill) and new_column.is_reusable(part, column):
                 _set_keywords(part, column)
                 continue

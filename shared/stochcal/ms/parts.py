@@ -106,6 +106,11 @@ class Parts:
         for part in self._opened:
             part.flush()
 
+    def sync(self, columns: Sequence[str]) -> None:
+        """Flush, and wait until some columns are on the disk."""
+        for part in self.all:
+            part.sync(columns)
+
     def refresh(self, column: str | None = None) -> None:
         """Make sure that reading gives what has been written, to one column or to any."""
         if column is not None and not any(column in part.stale for part in self._opened):

@@ -171,7 +171,7 @@ class Reader(Meaning):
         if column is not None and self._spectral_weights:
             values = self._read(row_block, column, channels, np.float32, out)
         else:
-            values = _buffer(out, (len(row_block.rows), 1, correlations), np.float32)
+            values = buffer_in(out, (len(row_block.rows), 1, correlations), np.float32)
             values.fill(1)
             if column is not None:
                 with reading(self.path, f"column {column}"):
@@ -223,7 +223,7 @@ class Reader(Meaning):
     ) -> NDArray[Any]:
         cell = self._cell(row_block)
         chosen = range(cell[0])[channels]
-        values = _buffer(out, (len(row_block.rows), len(chosen), cell[1]), dtype)
+        values = buffer_in(out, (len(row_block.rows), len(chosen), cell[1]), dtype)
         what = f"column {column} in rows {row_block.rows[0]} to {row_block.rows[-1]}"
         try:
             if (tiles := self._tiles_of(column, what)) and tiles.cell == cell:
@@ -253,7 +253,8 @@ class Reader(Meaning):
         return find_tiles(self.path, self._table, column) if unbroken else None
 
 
-def _buffer(out: NDArray[Any] | None, shape: tuple[int, int, int], dtype: type) -> NDArray[Any]:
+def buffer_in(out: NDArray[Any] | None, shape: tuple[int, ...], dtype: type) -> NDArray[Any]:
+    """An array at the start of `out`, or a new one."""
     if out is None:
         return np.empty(shape, dtype)
     size = shape[0] * shape[1] * shape[2]

@@ -4,6 +4,7 @@ import numpy as np
 
 from stochcal.arrays import F32, Int
 from stochcal.errors import MeasurementSetError
+from stochcal.ms import marks
 from stochcal.ms.cells import cell_shape
 from stochcal.ms.columns import WEIGHT_TYPES, absence, array_columns, flaw
 from stochcal.ms.selection import Selection
@@ -58,7 +59,7 @@ def mismatch(selection: Selection) -> list[str]:
     """
     calibrated = "CORRECTED_DATA" in array_columns(selection, ("complex", "dcomplex"))
     present = array_columns(selection, WEIGHT_TYPES)
-    if any(name.startswith(_OWN) for name in present):
+    if any(name.startswith(marks.SAVED) for name in present):
         return []
     for weight, sigma in SIGMAS.items():
         if not all(n in present and _layout(selection, n)[1] is None for n in (weight, sigma)):
