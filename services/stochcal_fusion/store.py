@@ -8,7 +8,6 @@ jobs/ID/inputs/SHA256 the packed sky and the initial solutions
 jobs/ID/checkpoints/, jobs/ID/solutions.h5
 """
 
-import fcntl
 import hashlib
 import json
 import logging
@@ -27,7 +26,7 @@ from google.protobuf import json_format
 from stochcal.errors import SettingsError
 from stochcal.rpc.status import MessageError
 from stochcal.rpc.v1 import fusion_pb2 as wire
-from stochcal.util import atomic
+from stochcal.util import atomic, file_lock
 from stochcal.util.stored_format import check_format
 
 _log = logging.getLogger(__name__)
@@ -84,7 +83,7 @@ class JobStore:
             file = (self._folder / "lock").open("ab")
         with file:
             deadline = time.monotonic() + _LOCK_SECONDS
-            while not _try_lock(file):
+            while not file_lock.lock(file.fileno(), name=file.name):
                 if time.monotonic() > deadline:
                     raise SettingsError(
                         f"Another fusion service is using {self._folder}. Give each its own "
@@ -194,13 +193,3 @@ def _check_digest(text: str) -> str:
     if not _SHA256.fullmatch(text):
         raise MessageError(f"{text[:80]!r} is not a SHA-256 in lower-case hexadecimal.")
     return text
-
-
-def _try_lock(file: BinaryIO) -> bool:
-    try:
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return False
-    except OSError as error:
-        _log.warning("Cannot lock %s (%s): start no second service on it.", file.name, error)
-    return True

@@ -22,7 +22,7 @@ def restore(
 ) -> None:
     """Undo --flag-unsolved and --update-weights, for every run and field.
 
-    Flags that other programs or stochcal flag have added since are kept.
+    Flags and weights that other programs have changed since are kept, with a warning.
     """
     from stochcal.ms.restore import restore
 

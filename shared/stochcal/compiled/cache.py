@@ -5,7 +5,6 @@ zip archive, which is replaced atomically and has checksums, and numba sees only
 an archive that is whole and that no other user can have written.
 """
 
-import fcntl
 import grp
 import logging
 import os
@@ -18,6 +17,8 @@ from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from stat import S_ISREG, S_IWGRP, S_IWOTH
+
+from stochcal.util import file_lock
 
 log = logging.getLogger(__name__)
 
@@ -143,11 +144,8 @@ def _own_group() -> int | None:
 
 def _wait_for(lock: int) -> None:
     deadline = time.monotonic() + _PATIENCE_SECONDS
-    while time.monotonic() < deadline:
-        with suppress(BlockingIOError):
-            return fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    while not file_lock.lock(lock) and time.monotonic() < deadline:
         time.sleep(0.05)
-    return None
 
 
 def _remove(path: Path) -> None:

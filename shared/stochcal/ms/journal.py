@@ -6,13 +6,14 @@ Version 1 of the journal, a folder of saved files, is only ever read.
 """
 
 import ctypes
-import fcntl
 import filecmp
 import os
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+
+from stochcal.util import file_lock
 
 _JOURNAL = "stochcal-journal-2"
 _FOLDER, _SCRATCH = "stochcal-journal-1", "stochcal-scratch"  # of version 1
@@ -42,27 +43,22 @@ def replacing(subtable: Path) -> Iterator[Path]:
     """Give a copy of a subtable to change, which then takes the place that links lead to."""
     place = subtable.resolve()
     new, old = _beside(place, "new"), _beside(place, "old")
-    folder = os.open(place.parent, os.O_RDONLY)
-    try:
-        with suppress(OSError):  # The parts of a multi-MS share their subtables.
-            fcntl.flock(folder, fcntl.LOCK_EX)
-        for leftover in (new, old):
-            shutil.rmtree(leftover, ignore_errors=True)
+    with file_lock.holding(_beside(place, "lock")):  # The parts of a multi-MS share subtables.
         try:
-            shutil.copytree(place, new)
-        except shutil.Error as error:  # It lists every file; the first reason is enough.
-            raise OSError(error.args[0][0][2]) from None
-        yield new
-        if not _exchange(new, place):
-            place.rename(old)
-            new.rename(place)
-    finally:
-        try:
+            for leftover in (new, old):
+                shutil.rmtree(leftover, ignore_errors=True)
+            try:
+                shutil.copytree(place, new)
+            except shutil.Error as error:  # It lists every file; the first reason is enough.
+                raise OSError(error.args[0][0][2]) from None
+            yield new
+            if not _exchange(new, place):
+                place.rename(old)
+                new.rename(place)
+        finally:
             restore_subtable(place)
             for leftover in (new, old):
                 shutil.rmtree(leftover, ignore_errors=True)
-        finally:
-            os.close(folder)
 
 
 def restore_subtable(subtable: Path) -> None:
@@ -125,8 +121,8 @@ def _beside(place: Path, role: str) -> Path:
     return place.with_name(f".stochcal-{role}-{place.name}")
 
 
-def _exchange(one: Path, other: Path) -> bool:
+def _exchange(first: Path, second: Path) -> bool:
     """Swap two folders in one step; False where the system or the file system cannot."""
     call = getattr(ctypes.CDLL(None), "renameat2", None)
-    names = (_AT_FDCWD, os.fsencode(one), _AT_FDCWD, os.fsencode(other))
+    names = (_AT_FDCWD, os.fsencode(first), _AT_FDCWD, os.fsencode(second))
     return call is not None and call(*names, _RENAME_EXCHANGE) == 0

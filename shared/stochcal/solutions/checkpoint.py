@@ -5,7 +5,6 @@ the token of the `begin` it followed, so that records of two runs are never mixe
 """
 
 import errno
-import fcntl
 import hashlib
 import io
 import json
@@ -23,6 +22,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stochcal.errors import SolutionsError
+from stochcal.util import file_lock
 from stochcal.util.atomic import atomic_file, draft_of, storage_errors, sync_folder, write_text
 from stochcal.util.stored_format import check_format
 
@@ -170,19 +170,14 @@ class Checkpoints:
                 descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
             except FileNotFoundError:
                 continue
-            try:
-                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
+            if not file_lock.lock(descriptor, name=path):
                 os.close(descriptor)
                 raise SolutionsError(
                     f"Another stochcal run is using {self.folder}. Wait for it to end, or write "
                     "the solutions to another path."
-                ) from None
-            except OSError as error:
-                log.warning("Cannot lock %s (%s): start no second run on it.", path, error.strerror)
-            with suppress(FileNotFoundError):
-                if os.path.samestat(os.fstat(descriptor), path.stat()):
-                    return descriptor
+                )
+            if file_lock.is_at(descriptor, path):
+                return descriptor
             os.close(descriptor)
         raise OSError(errno.EBUSY, "its lock file keeps disappearing")
 

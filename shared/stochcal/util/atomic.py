@@ -1,7 +1,6 @@
 """File writes that happen whole or not at all, and that survive a power cut."""
 
 import errno
-import fcntl
 import os
 import re
 import secrets
@@ -11,6 +10,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from stochcal.errors import StorageError
+from stochcal.util import file_lock
 
 _DRAFT = re.compile(r"\.(.+)\.[0-9a-f]{12}\.partial", re.DOTALL)
 _DRAFT_STEM = 56  # Characters of up to 4 bytes: a draft's name stays under 255 bytes.
@@ -52,8 +52,7 @@ def atomic_file(
         descriptor = os.open(draft, os.O_RDWR | os.O_CREAT | os.O_EXCL, mode)
         try:
             with os.fdopen(descriptor, "r+b") as file:
-                with suppress(OSError):  # The lock tells a live draft from an abandoned one.
-                    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                file_lock.lock(descriptor)  # It tells a live draft from an abandoned one.
                 yield file
                 file.flush()
                 if durable:
@@ -113,5 +112,5 @@ def _sweep(target: Path) -> None:
         for entry in target.parent.iterdir():
             if draft_of(entry.name) == target.name[:_DRAFT_STEM]:
                 with suppress(OSError), entry.open("r+b") as file:
-                    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                    entry.unlink()
+                    if file_lock.lock(file.fileno(), lockless=False):
+                        entry.unlink()

@@ -1,11 +1,9 @@
 """A certificate authority, which issues and revokes certificates, and signing requests."""
 
-import fcntl
 import hashlib
 import logging
 import secrets
 from collections.abc import Sequence
-from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import cast
@@ -22,6 +20,7 @@ from stochcal.rpc.security.credentials import AUTHORITY, CERTIFICATE, KEY
 from stochcal.rpc.security.files import AUTHORITY_KEY, PrivateKey, read_file, read_key, write_files
 from stochcal.rpc.security.identity import ROLES, Identity
 from stochcal.rpc.security.register import ISSUED, issued_by
+from stochcal.util import file_lock
 from stochcal.util.atomic import storage_errors
 
 REQUEST = "tls.csr"
@@ -115,9 +114,7 @@ class Authority:
             serial = which.serial_number
             if Identity.of(which).role == "aggregator":
                 first = revocation.number_of(which) + 1
-        with storage_errors(self.folder), (self.folder / AUTHORITY_KEY).open("rb") as lock:
-            with suppress(OSError):  # Not every file system can lock.
-                fcntl.flock(lock, fcntl.LOCK_EX)
+        with storage_errors(self.folder), file_lock.holding(self.folder / ".revoking"):
             lists = revocation.read_lists(self.folder)
             text = revocation.extend(lists, cast(int, serial), first, self._certificate, self._key)
             write_files(self.folder, {revocation.REVOKED: text}, overwrite=True)
