@@ -83,9 +83,9 @@ def _clear_flags(path: Path, parts: Sequence[Part]) -> bool:
             columns = state.added.values()
             ours = np.any([added.ours for added in columns], 0) & state.flags
             added_flags.change(part, "FLAG", rows, ours, False)
-            cleared += np.count_nonzero(ours)
-            left += np.count_nonzero(state.flags & ~state.original & ~ours)
-            reflagged += np.count_nonzero(np.any([added.reflagged for added in columns], 0))
+            cleared += int(np.count_nonzero(ours))
+            left += int(np.count_nonzero(state.flags & ~state.original & ~ours))
+            reflagged += int(np.count_nonzero(np.any([added.reflagged for added in columns], 0)))
         part.sync(["FLAG"] if "FLAG" in part.table.colnames() else [])
     if left:
         log.warning(
