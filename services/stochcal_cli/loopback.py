@@ -180,7 +180,8 @@ def _submit(
         request.frame.interval_edges.extend(frame.intervals.ravel())
         request.frame.polarised.extend(frame.polarised)
     if sky is not None:
-        request.packed_sky.CopyFrom(client._send("sky", io.BytesIO(to_bytes(sky))))
+        packed = io.BytesIO(to_bytes(sky, with_facets=True))
+        request.packed_sky.CopyFrom(client._send("sky", packed))
     # The agents' own limits hold the memory and threads, which a resumed run may change.
     own = settings.model_copy(
         update={"centres": 1, "memory": None, "threads": None, "transport": "grpc"}

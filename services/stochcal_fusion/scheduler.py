@@ -19,7 +19,7 @@ from stochcal_fusion import metrics
 from stochcal_fusion.attempt import Attempt
 from stochcal_fusion.places import Places, directions_of
 from stochcal_fusion.store import JobStore, Record
-from stochcal_fusion.submission import is_same_job
+from stochcal_fusion.submission import as_stored, is_same_job
 
 _log = logging.getLogger(__name__)
 
@@ -82,6 +82,7 @@ class Scheduler:
         """Queue a checked request, unless it is here already."""
         with self._changed:
             old, now = self._records.get(request.id), time.time()
+            request = as_stored(request, inputs, old.request) if old else request
             if old and old.request == request:
                 return old.status
             if old and is_same_job(old.request, request):

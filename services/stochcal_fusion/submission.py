@@ -2,7 +2,7 @@
 
 import copy
 import io
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any, BinaryIO
 
@@ -55,7 +55,9 @@ def admit(
         }
         sky = _sky(request, files, settings)
         model_directions(selected_columns(settings), sky, (0.0, 0.0))
-        kept: dict[str, BinaryIO] = {"packed_sky": io.BytesIO(pack.to_bytes(sky))} if sky else {}
+        kept: dict[str, BinaryIO] = {}
+        if sky:
+            kept["packed_sky"] = io.BytesIO(pack.to_bytes(sky, with_facets=True))
         if initial := files.get("initial_solutions"):
             _check_closed(initial, request.initial_solutions.name or "The initial solutions")
             kept["initial_solutions"] = initial
@@ -69,6 +71,24 @@ def is_same_job(first: wire.SubmitRequest, second: wire.SubmitRequest) -> bool:
     alike = copy.deepcopy(second)
     alike.min_agents = first.min_agents
     return first == alike
+
+
+def as_stored(
+    request: wire.SubmitRequest, inputs: Mapping[str, BinaryIO], old: wire.SubmitRequest
+) -> wire.SubmitRequest:
+    """An admitted request, with the `old` job's sky if that is the same but for lacking facets.
+
+    Earlier releases stored a sky without them, and their jobs can still be submitted again.
+    """
+    digest = request.packed_sky.sha256
+    if not digest or digest == old.packed_sky.sha256:
+        return request
+    inputs[digest].seek(0)
+    bare = pack.to_bytes(pack.from_bytes(inputs[digest].read()))
+    inputs[digest].seek(0)
+    earlier = copy.deepcopy(request)
+    earlier.packed_sky.sha256 = digest_of(io.BytesIO(bare))
+    return earlier if is_same_job(old, earlier) else request
 
 
 def frame_of(request: wire.SubmitRequest) -> SharedAxes | None:

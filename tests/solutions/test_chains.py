@@ -150,7 +150,7 @@ def test_multiplying_out_on_a_chosen_grid(tmp_path, caplog):
     path = store(tmp_path / "chain.h5", HEADER, chain)
     exact = read_solutions(*convert(path, tmp_path / "exact.h5"))
     assert_allclose(exact.jones, read_solutions(path).jones, atol=1e-6)
-    assert not caplog.records
+    assert "bad solution becomes NaN" in caplog.text and "change within" not in caplog.text
     coarse = read_solutions(*convert(path, tmp_path / "coarse.h5", grid=Grid(None, 30.0, 2e6)))
     assert coarse.axes.gains == "diagonal"
     assert_allclose(coarse.axes.freq_hz, FREQS[::2] + 5e5)

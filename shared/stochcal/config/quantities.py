@@ -16,6 +16,7 @@ _BYTES = {"b": 1.0} | {
 _METRES = {"m": 1.0, "km": 1e3}
 _WAVELENGTHS = {"lambda": 1.0, "klambda": 1e3, "λ": 1.0, "kλ": 1e3}
 _HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
+_DEGREES = {"deg": 1.0, "arcmin": 1 / 60, "amin": 1 / 60, "arcsec": 1 / 3600, "asec": 1 / 3600}
 _SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 
 
@@ -58,6 +59,11 @@ def parse_distance(option: str, text: str) -> Distance:
 def parse_seconds(option: str, text: str) -> float:
     """A length of time."""
     return _quantity(option, text, _SECONDS, "30s, 10min or 2h")[0]
+
+
+def parse_angle(option: str, text: str) -> float:
+    """An angle, in rad."""
+    return math.radians(_quantity(option, text, _DEGREES, "5deg, 40arcmin or 30arcsec")[0])
 
 
 def parse_hertz(option: str, text: str) -> float:

@@ -11,8 +11,9 @@ from stochcal.sky.clusters import from_clusters, regularised
 from stochcal.sky.directions import from_patches
 from stochcal.sky.facets import from_facets
 from stochcal.sky.formats.detect import read_catalogue
+from stochcal.sky.formats.ds9 import read_facets
 from stochcal.sky.formats.fields import Document
-from stochcal.sky.model import Sky
+from stochcal.sky.model import Facet, Sky
 from stochcal.sky.selection import choose
 from stochcal.util.textfile import decode_text, read_bytes
 
@@ -79,6 +80,11 @@ def sky_from_texts(
     if regularisation is not None:
         model = regularised(model, _decoded(regularisation))
     return choose(model, settings)
+
+
+def load_facets(path: Path) -> tuple[Facet, ...]:
+    """Read the polygons of a region file."""
+    return tuple(read_facets(_decoded(_read(path))))
 
 
 def _read(path: Path) -> NamedBytes:

@@ -66,9 +66,21 @@ class Direction:
 
 
 @dataclass(frozen=True)
+class Facet:
+    """A polygon on the sky."""
+
+    name: str
+    vertices: list[tuple[float, float]]  # RA and Dec, rad
+    point: tuple[float, float] | None = None  # where its direction lies
+    direction: str = ""  # the name under which it is solved, if it holds a source
+    line: int = 0  # in its region file
+
+
+@dataclass(frozen=True)
 class Sky:
     """Components and the directions they belong to. Every direction has a component."""
 
     components: Components
     directions: tuple[Direction, ...]
     membership: Int  # (component,) index into `directions`
+    facets: tuple[Facet, ...] = ()  # all of the region file that formed the directions, if one did

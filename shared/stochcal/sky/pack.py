@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from stochcal.errors import SkyModelError
+from stochcal.sky import facet_record
 from stochcal.sky.flux_lists import FluxLists, Interpolation
 from stochcal.sky.model import Components, Direction, Shape, Sky
 
@@ -42,12 +43,13 @@ _LIST_ARRAYS = {"interpolation": "<i4", "lengths": "<i4", "freq_hz": "<f8", "sto
 _IN_MEMORY = {"<i4": np.int64, "<f8": np.float64, "u1": np.bool_}
 
 
-def to_bytes(sky: Sky) -> bytes:
-    """Serialise a sky."""
+def to_bytes(sky: Sky, *, with_facets: bool = False) -> bytes:
+    """Serialise a sky. Its facets change no result, so they are no part of a job's identity."""
     header = {
         "names": sky.components.names,
         "terms": sky.components.spectrum.shape[1],
         "directions": [_entry(direction) for direction in sky.directions],
+        **facet_record.facet_record(sky.facets if with_facets else ()),
     }
     text = json.dumps(header, separators=(",", ":")).encode("ascii")
     lists = sky.components.lists
@@ -113,7 +115,9 @@ def _unpack(header: Any, body: memoryview, version: int) -> Sky:
     _require((np.abs(arrays["radec"][:, 1]) <= math.pi / 2).all(), "declination")
     _require((arrays["reference_hz"] > 0).all(), "reference frequency")
     _require((arrays["extent"] >= 0).all(), "extent")
-    return Sky(Components(names=tuple(names), **arrays), directions, membership)
+    record = header.get(facet_record.KEY)
+    facets = facet_record.recorded_facets(record, "the packed sky model") if record else ()
+    return Sky(Components(names=tuple(names), **arrays), directions, membership, facets)
 
 
 def _take(body: memoryview, name: str, stored: str, *shape: int) -> tuple[Any, memoryview]:

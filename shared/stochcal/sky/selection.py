@@ -2,7 +2,7 @@
 
 import difflib
 import logging
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,13 +11,14 @@ from stochcal.config import SkySettings
 from stochcal.errors import SettingsError
 from stochcal.sky.directions import centres
 from stochcal.sky.formats.fields import listed, shown
-from stochcal.sky.model import Direction, Sky
+from stochcal.sky.model import Direction, Facet, Sky
 
 log = logging.getLogger(__name__)
 
 
 def choose(sky: Sky, settings: SkySettings) -> Sky:
     """Apply the settings merge, direction, keep and subtract, in that order."""
+    facets = sky.facets
     for text in settings.merge:
         sky = _merge(sky, text)
     columns = settings.model_column
@@ -40,7 +41,16 @@ def choose(sky: Sky, settings: SkySettings) -> Sky:
             )
         wanted = direction.name in subtract if subtract else direction.subtract
         directions.append(replace(direction, subtract=wanted and direction.name not in keep))
-    return replace(sky, directions=tuple(directions))
+    return replace(sky, directions=tuple(directions), facets=merged_facets(facets, settings.merge))
+
+
+def merged_facets(facets: Sequence[Facet], merges: Sequence[str]) -> tuple[Facet, ...]:
+    """The facets, each with the name that its direction has after these items of `--merge`."""
+    directions = [facet.name for facet in facets]
+    for text in merges if facets else ():
+        name, parts = _merging(text, directions)
+        directions = [name if old in parts else old for old in directions]
+    return tuple(replace(f, direction=name) for f, name in zip(facets, directions, strict=True))
 
 
 def _find(text: str, names: Collection[str]) -> str | None:
@@ -94,14 +104,20 @@ def _parts(text: str, names: Collection[str]) -> list[str]:
     return list(dict.fromkeys(reversed(parts)))
 
 
-def _merge(sky: Sky, text: str) -> Sky:
-    """The merged direction takes the place of the first of its parts in the model."""
-    index = {direction.name: count for count, direction in enumerate(sky.directions)}
+def _merging(text: str, names: Collection[str]) -> tuple[str, list[str]]:
+    """The name that an item of `--merge` makes, and its parts among the `names`."""
     label, equals, rest = text.partition("=")
-    parts = _parts(rest if equals else text, index)
+    parts = _parts(rest if equals else text, names)
     name = label.strip() if equals else "+".join(parts)
     if not name or (len(parts) < 2 and not equals):
         raise SettingsError(f"--merge is {shown(text)}. Write A+B, or NAME=A+B.")
+    return name, parts
+
+
+def _merge(sky: Sky, text: str) -> Sky:
+    """The merged direction takes the place of the first of its parts in the model."""
+    index = {direction.name: count for count, direction in enumerate(sky.directions)}
+    name, parts = _merging(text, index)
     if name in index and name not in parts:
         raise SettingsError(f"--merge makes {shown(name)}, which exists. Choose another name.")
     rows = [index[part] for part in parts]

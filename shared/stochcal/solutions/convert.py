@@ -1,19 +1,34 @@
 """Convert between H5parm and SAGECal's solution text."""
 
+import logging
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Literal
 
 from stochcal.arrays import F64, Feeds
 from stochcal.errors import SolutionsError
-from stochcal.solutions.h5parm import SolutionFile, check_target, write_h5parm, write_solutions
+from stochcal.solutions.h5parm import SolutionFile, check_target, write_solutions
 from stochcal.solutions.multiply import Grid, multiply_out
+from stochcal.solutions.product import Product
 from stochcal.solutions.sagecal import parse_sagecal, read_sagecal
 from stochcal.solutions.sagecal_write import write_sagecal
+from stochcal.solutions.wsclean import FacetDirections, for_facets, watched
 
 Format = Literal["h5parm", "sagecal"]
 
 _H5PARM_SUFFIXES = (".h5", ".h5parm", ".hdf5")
+_TEXT_SUFFIXES = (".txt", ".solutions", ".sol")
+_OTHER_FORMATS = {
+    "a region file": ".reg .ds9 .crtf",
+    "a FITS file": ".fits .fit .fts .uvfits .calfits",
+    "a table of CASA or LOFAR": ".ms .tab .table .cal .gcal .bcal .caltable .parmdb",
+    "a sky model": ".skymodel .lsm .sourcedb",
+    "a picture or a page": ".png .jpg .jpeg .svg .pdf .html",
+    "another format": ".hdf .he5 .h4 .nc .npy .npz .mat .pkl .zarr .bin .csv .json .toml .yaml "
+    ".yml .xml .parset .gz .bz2 .xz .zip .tar",
+}
+
+log = logging.getLogger(__name__)
 
 
 def detect_format(path: str | Path) -> Format:
@@ -34,6 +49,23 @@ def writes_text(target: Path, to: Format | None) -> bool:
     return to == "sagecal" or (to is None and target.suffix.lower() not in _H5PARM_SUFFIXES)
 
 
+def _check_ending(target: Path, found: Format, to: Format | None) -> None:
+    """Refuse a name that promises another format than the one that would be written unasked."""
+    ending = target.suffix.lower()
+    promised = [name for name, endings in _OTHER_FORMATS.items() if ending in endings.split()]
+    promised += ["text"] * (found == "sagecal" and ending in _TEXT_SUFFIXES)
+    if not promised or to is not None:
+        return
+    held, endings = "an H5parm", ".h5"
+    if found == "h5parm":
+        held, endings = "SAGECal's text", ".solutions for that, or in .h5 for an H5parm"
+    regions = " For facets, use `stochcal convert IN.h5 OUT.h5 --regions OUT.reg`."
+    raise SolutionsError(
+        f"{target} is named like {promised[0]}, but would hold {held}. End the name in {endings}, "
+        f"or give --to.{regions * (promised[0] == 'a region file')}"
+    )
+
+
 def convert(
     source: str | Path,
     target: str | Path,
@@ -52,19 +84,22 @@ def convert(
     soltabs: Sequence[str] | None = None,
     overwrite: bool = False,
     grid: Grid | None = None,
+    facets: FacetDirections | None = None,
 ) -> list[Path]:
     """Convert a solution file, and return the paths written.
 
     Text becomes an H5parm, and needs at least `stations`, `start_time` and `directions`; see
     `read_sagecal`. An H5parm becomes text, ordered by `stations` and `directions` if they are
     given; or, if `target` ends as an H5parm does, a new one with the product of `soltabs` on a
-    `grid`. `to` overrides the choice.
+    `grid`. `to` overrides the choice. With `facets` that file is for WSClean, and has all the
+    `stations`.
     """
     source, target = Path(source), Path(target)
     found, grid = detect_format(source), grid or Grid()
     check_target(target, overwrite=overwrite)
     if target.exists() and target.samefile(source):
         raise SolutionsError(f"{target} is the file being converted. Give another name.")
+    _check_ending(target, found, to)
     as_text = writes_text(target, to)
     if grid.chosen and (as_text or found == "sagecal"):
         raise SolutionsError(
@@ -83,19 +118,18 @@ def convert(
                     descending=descending,
                     overwrite=overwrite,
                 )
-            if not (file.is_chain or file.dispersive or file.has_overlap or grid.chosen):
-                grid = Grid()  # Such a file serves any data as it is.
-            if file.windows or file.dispersive or grid.data or grid.chosen:
-                multiply_out(file, target, grid, overwrite=overwrite)
-                return [target]
-            write_h5parm(
-                target,
-                file.axes,
-                map(file.block, range(len(file.axes.time_edges))),
-                provenance={**file.provenance, "converted_from": str(source)},
-                trace=file.trace,
-                direction_independent=file.direction_independent,
-                overwrite=overwrite,
+            product, notes, problems = _product(file, grid), dict[str, str](), list[str]()
+            if facets is None:
+                product = watched(product, stations or (), problems)
+            else:
+                product, notes = for_facets(product, facets, stations or (), positions)
+            product.write(target, file, notes, overwrite=overwrite)
+        for warning in product.misread_warnings():
+            log.warning("%s", warning)
+        if problems:
+            log.warning(
+                "WSClean would misread %s: %s. Add --regions to write a file that suits it.",
+                *(target, ", and ".join(problems)),
             )
         return [target]
     if to == "sagecal" or stations is None or start_time is None or directions is None:
@@ -120,3 +154,13 @@ def convert(
     )
     write_solutions(target, solutions, overwrite=overwrite)
     return [target]
+
+
+def _product(file: SolutionFile, grid: Grid) -> Product:
+    if not (file.is_chain or file.dispersive or file.has_overlap or grid.chosen):
+        grid = Grid()  # Such a file serves any data as it is.
+    if file.windows or file.dispersive or grid.data or grid.chosen:
+        return multiply_out(file, grid)
+    file.check_blocks()
+    blocks = map(file.block, range(len(file.axes.time_edges)))
+    return Product(file.axes, blocks, file.direction_independent)

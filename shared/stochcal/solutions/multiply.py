@@ -3,26 +3,29 @@
 import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from pathlib import Path
+from itertools import pairwise
 from typing import Any, cast
 
 import numpy as np
 
 from stochcal.arrays import C64, F64, Feeds, Int
+from stochcal.config.convert import GRID_TOLERANCE
 from stochcal.errors import SolutionsError
-from stochcal.solutions.bands import misread_warnings
 from stochcal.solutions.carry import Carrying
+from stochcal.solutions.coarsen import joined_cells, run_edges, steps_between
 from stochcal.solutions.grid import containing, unbounded
 from stochcal.solutions.h5read import SolutionFile
-from stochcal.solutions.h5write import write_h5parm
-from stochcal.solutions.inputs import Header, SolvedWindow
+from stochcal.solutions.inputs import SolvedWindow
 from stochcal.solutions.matching import Match, SolvedWindows, joined
 from stochcal.solutions.model import BAD
+from stochcal.solutions.product import Product
 from stochcal.solutions.sampling import GainSampler, distance_warnings
 from stochcal.solutions.term_sampler import Distances
-from stochcal.solutions.terms import Term, product_type
+from stochcal.solutions.terms import product_type
 
-_COARSE = 0.03  # Of the gains, rms. A grid that errs by more leaves errors above −27 dB in data.
+_PIECE = 2**17  # Matrices that are evaluated together, in some tens of MB.
+_PROBED = 2**22  # Matrices whose rates are measured along an axis, in a second or so.
+_FEWEST_PROBES = 3  # Both ends of the other axis, and its middle.
 
 log = logging.getLogger(__name__)
 
@@ -39,22 +42,24 @@ class Data:
 
 @dataclass(frozen=True)
 class Grid:
-    """Where a product is evaluated. By default on the solved data, as finely as the terms vary."""
+    """Where a product is evaluated. By default on the solved data, as finely as the gains need."""
 
     data: Data | None = None
     seconds: float | None = None
     hz: float | None = None
     carrying: Carrying = field(default_factory=Carrying)
     solved_as: str | None = None
+    tolerance: float = GRID_TOLERANCE
+    """The rms error, as a share of the gains, within which a chain's cells are joined."""
 
     @property
     def chosen(self) -> bool:
-        """Whether anything but the data is asked for."""
-        return replace(self, data=None) != Grid()
+        """Whether anything but the data and the tolerance is asked for."""
+        return replace(self, data=None, tolerance=GRID_TOLERANCE) != Grid()
 
 
-def multiply_out(file: SolutionFile, target: Path, grid: Grid, *, overwrite: bool) -> None:
-    """Write the product of the file's terms as an H5parm of one term."""
+def multiply_out(file: SolutionFile, grid: Grid) -> Product:
+    """The product of the file's terms, which is evaluated an interval at a time as it is drawn."""
     windows = file.windows if grid.data is None else grid.data.windows
     if not windows:
         raise SolutionsError(
@@ -62,14 +67,15 @@ def multiply_out(file: SolutionFile, target: Path, grid: Grid, *, overwrite: boo
         )
     feeds = file.axes.feeds if grid.data is None else grid.data.feeds
     solved, spans = SolvedWindows(file.windows, grid.solved_as), joined([w.spans for w in windows])
-    time_edges = _time_cells(file, grid, spans)
-    parts = [_Part(file, Match(solved, one, len(windows)), feeds, grid) for one in windows]
+    fine = _time_cells(file, grid, spans)
+    parts = [_Part(file, Match(solved, window, len(windows)), feeds, grid) for window in windows]
+    runs = _coarsen(file, grid, parts, fine)
     counts = np.concatenate([np.diff(part.starts) for part in parts])
     cells = np.repeat(np.arange(len(counts)), counts)
     gains = product_type([(table.term.kind, table.elements) for table in file.terms], feeds)
     axes = replace(
         file.axes,
-        time_edges=time_edges,
+        time_edges=run_edges(fine, runs),
         freq_edges=np.concatenate([part.edges_hz for part in parts]),
         freq_hz=np.concatenate([part.centres_hz for part in parts]),
         gains=cast(
@@ -77,22 +83,16 @@ def multiply_out(file: SolutionFile, target: Path, grid: Grid, *, overwrite: boo
         ),
         feeds=feeds,
     )
-    provenance = {key: text for key, text in file.provenance.items() if key != "warning"}
-    write_h5parm(
-        target,
-        axes,
-        (np.concatenate([part.block(cell) for part in parts]) for cell in time_edges),
-        provenance=provenance | {"converted_from": str(file.path)},
-        trace=file.trace,
-        overwrite=overwrite,
-        direction_independent=file.direction_independent and not file.is_chain,
-        windows=windows,
-        channel_cells=cells,
-    )
-    header = Header(axes.stations, axes.positions, axes.directions, axes.radec, feeds, (*windows,))
-    term = Term(gains, time_edges, axes.freq_edges, False, cells, axes.freq_hz)
-    for warning in (*misread_warnings(header, [term]), *_warnings(file, parts)):
-        log.warning("%s", warning)
+
+    def blocks() -> Iterator[C64]:
+        for start, end in pairwise(runs.tolist()):
+            middle = fine[sorted({(start + end - 1) // 2, (start + end) // 2})]
+            yield np.concatenate([_midway([part.block(cell) for cell in middle]) for part in parts])
+        for warning in _warnings(file, parts, max(grid.tolerance, GRID_TOLERANCE)):
+            log.warning("%s", warning)
+
+    common = file.direction_independent and not file.is_chain
+    return Product(axes, blocks(), common, windows, cells)
 
 
 class _Part:
@@ -100,54 +100,147 @@ class _Part:
 
     def __init__(self, file: SolutionFile, match: Match, feeds: Feeds, grid: Grid) -> None:
         axes, window = file.axes, match.window
-        self._window, self._names = window, (len(axes.stations), len(axes.directions))
+        self.window, self._names = window, (len(axes.stations), len(axes.directions))
         self.sampler = GainSampler(
             file, match, axes.stations, axes.directions, feeds, grid.carrying
         )
         self._finer = axes.times if grid.seconds else axes.times[:0]
         self.starts = self._band_starts(grid)
         """(band + 1,) the first channel of each band, then the end."""
-        first, half = self.starts[:-1], window.width_hz / 2
-        low = np.minimum.reduceat(window.freq_hz - half, first)
-        self.edges_hz = np.column_stack([low, np.maximum.reduceat(window.freq_hz + half, first)])
-        self.centres_hz = np.add.reduceat(window.freq_hz, first) / np.diff(self.starts)
+        self._piece = max(2, _PIECE // int(np.prod(self._names)))
         self._checked = bool(grid.seconds or grid.hz)
         self.error = self.power = 0.0
 
+    @property
+    def edges_hz(self) -> F64:
+        """(band, 2)."""
+        window = self.window
+        channels = window.freq_hz[:, None] + window.width_hz[:, None] * [-0.5, 0.5]
+        return run_edges(channels, self.starts)
+
+    @property
+    def centres_hz(self) -> F64:
+        """(band,)."""
+        sums = np.add.reduceat(self.window.freq_hz, self.starts[:-1])
+        return np.asarray(sums / np.diff(self.starts))
+
     def block(self, cell: F64) -> C64:
         """(band, station, direction, 2, 2) at the middle of the data in a time cell (2,)."""
-        spans = self._window.spans
-        if not unbounded(cell[None]):
-            if not self._window.present(cell[None])[0]:
-                return np.full((len(self.centres_hz), *self._names, 2, 2), BAD)
-            spans = spans.clip(*cell)
-        spans = spans[spans[:, 1] > spans[:, 0]]
-        middle = (spans[0, 0] + spans[-1, 1]) / 2
-        times = middle.clip(*(spans + np.diff(spans) * [1e-3, -1e-3]).T)
-        exact = self._exact(float(times[np.abs(times - middle).argmin()]))
         first, counts = self.starts[:-1], np.diff(self.starts)
-        low, high = exact[first + (counts - 1) // 2], exact[first + counts // 2]
-        turn = np.angle(high * low.conj()) / 2 + np.angle(low)
-        jones: C64 = (np.abs(low) + np.abs(high)) / 2 * np.exp(1j * turn)
-        if self._checked:
+        middles = [first + (counts - 1) // 2, first + counts // 2][: 1 + (counts % 2 == 0).any()]
+        jones = _midway([self.at(cell, channels) for channels in middles])
+        if self._checked and len(spans := self._spans(cell)):
             finer = self._finer[containing(spans, self._finer) >= 0]
-            for one in map(self._exact, finer.tolist()) if len(finer) > 1 else [exact]:
-                self.error += float(np.nansum(np.abs(one - jones.repeat(counts, 0)) ** 2))
-                self.power += float(np.nansum(np.abs(one) ** 2))
+            bands = np.repeat(np.arange(len(counts)), counts)
+            for time in finer.tolist() if len(finer) > 1 else [_middle_time(spans)]:
+                for channels in self._pieces(np.arange(len(bands))):
+                    exact = self._exact(time, channels)
+                    self.error += float(np.nansum(np.abs(exact - jones[bands[channels]]) ** 2))
+                    self.power += float(np.nansum(np.abs(exact) ** 2))
         return jones
 
-    def _exact(self, time: float) -> C64:
-        jones, bands = self.sampler.at(time, np.arange(len(self._window.freq_hz)))
+    def at(self, cell: F64, channels: Int) -> C64:
+        """(channel, station, direction, 2, 2) at the middle of the data in a time cell (2,)."""
+        if not len(spans := self._spans(cell)):
+            return np.full((len(channels), *self._names, 2, 2), BAD)
+        time = _middle_time(spans)
+        return np.concatenate([self._exact(time, piece) for piece in self._pieces(channels)])
+
+    def time_steps(self, cells: F64, channels: Int) -> F64:
+        """(cell − 1,) the largest step of the gains between time cells (cell, 2) in any channel."""
+        steps = np.zeros(len(cells) - 1)
+        for piece in self._pieces(channels):
+            pairs = pairwise(self.at(cell, piece) for cell in cells)
+            steps = np.maximum(steps, [steps_between(*pair).max() for pair in pairs])
+        return steps
+
+    def band_steps(self, cells: F64) -> F64:
+        """(band − 1,) the largest step of the gains between bands in any time cell (cell, 2)."""
+        steps = np.zeros(len(self.starts) - 2)
+        for cell in cells:
+            for first in range(0, len(steps), self._piece):
+                jones = self.at(cell, self.starts[:-1][first : first + self._piece + 1])
+                own = steps[first : first + self._piece]
+                np.maximum(own, steps_between(jones[:-1], jones[1:]), out=own)
+        return steps
+
+    def _spans(self, cell: F64) -> F64:
+        """(span, 2) the times of the data within a time cell (2,)."""
+        spans = self.window.spans
+        if not unbounded(cell[None]):
+            spans = spans.clip(*cell) if self.window.present(cell[None])[0] else spans[:0]
+        return np.asarray(spans[spans[:, 1] > spans[:, 0]])
+
+    def _pieces(self, channels: Int) -> list[Int]:
+        return np.split(channels, range(self._piece, len(channels), self._piece))
+
+    def _exact(self, time: float, channels: Int) -> C64:
+        jones, bands = self.sampler.at(time, channels)
         return np.asarray(jones[bands])
 
     def _band_starts(self, grid: Grid) -> Int:
-        count = len(self._window.freq_hz)
+        count = len(self.window.freq_hz)
         if grid.hz is None:
             later = np.flatnonzero(np.diff(self.sampler.bands(np.arange(count)))) + 1
         else:
-            step = max(1, round(grid.hz / float(self._window.width_hz.mean())))
+            step = max(1, round(grid.hz / float(self.window.width_hz.mean())))
             later = np.arange(step, count, step)
         return np.concatenate([[0], later, [count]])
+
+
+def _coarsen(file: SolutionFile, grid: Grid, parts: Sequence[_Part], cells: F64) -> Int:
+    """Join a chain's time cells (cell, 2) and the parts' bands, unless the user chose their size.
+
+    Gives the first time cell of each run, and then the end. The axes share the tolerance.
+    """
+    runs: Int = np.arange(len(cells) + 1)
+    left = grid.tolerance
+    if not (left and len(cells) and (file.is_chain or file.dispersive)):
+        return runs
+    terms = [table.term for table in file.terms]
+    matrices = len(cells) * sum(len(part.starts) - 1 for part in parts)
+    share = _PROBED / (matrices * len(file.axes.stations) * len(file.axes.directions))
+    if grid.seconds is None and len(cells) > 1:
+        varying = [term.freq_edges for term in terms if len(term.time_edges) > 1]
+        steps = np.zeros(len(cells) - 1)
+        for part in parts:
+            channels = part.starts[_probes(part.centres_hz, varying, share)]
+            steps = np.maximum(steps, part.time_steps(cells, channels))
+        runs, error = joined_cells(cells, steps, left / 2**0.5)
+        left = (left**2 - error**2) ** 0.5
+    varying = [term.time_edges for term in terms if len(term.freq_edges) > 1]
+    for part in parts if grid.hz is None else ():
+        if len(own := cells if unbounded(cells) else cells[part.window.present(cells)]):
+            steps = part.band_steps(own[_probes(own.mean(axis=1), varying, share)])
+            part.starts = part.starts[joined_cells(part.edges_hz, steps, left)[0]]
+    return runs
+
+
+def _probes(points: F64, grids: Sequence[F64], share: float) -> Int:
+    """An even `share` of the points, and one in every cell (cell, 2) of the grids.
+
+    So every jump of a term between its cells is seen, and only smooth slopes are sampled.
+    """
+    count = min(len(points), max(_FEWEST_PROBES, int(share * len(points))))
+    even = np.linspace(0, len(points) - 1, count).round().astype(np.intp)
+    firsts = (np.unique(containing(edges, points), return_index=True)[1] for edges in grids)
+    return np.unique(np.concatenate([even, *firsts]))
+
+
+def _midway(gains: Sequence[C64]) -> C64:
+    """One array of gains, or the amplitudes and phases halfway between two."""
+    if len(gains) == 1:
+        return gains[0]
+    low, high = gains
+    turn = np.angle(high * low.conj()) / 2 + np.angle(low)
+    return np.asarray((np.abs(low) + np.abs(high)) / 2 * np.exp(1j * turn))
+
+
+def _middle_time(spans: F64) -> float:
+    """The time within the spans (span, 2) that is nearest to their middle."""
+    middle = (spans[0, 0] + spans[-1, 1]) / 2
+    times = middle.clip(*(spans + np.diff(spans) * [1e-3, -1e-3]).T)
+    return float(times[np.abs(times - middle).argmin()])
 
 
 def _time_cells(file: SolutionFile, grid: Grid, spans: F64) -> F64:
@@ -169,13 +262,13 @@ def _time_cells(file: SolutionFile, grid: Grid, spans: F64) -> F64:
     return np.array(starts)[:, None] + [0, seconds]
 
 
-def _warnings(file: SolutionFile, parts: Sequence[_Part]) -> Iterator[str]:
+def _warnings(file: SolutionFile, parts: Sequence[_Part], tolerance: float) -> Iterator[str]:
     distances = Distances()
     for part in parts:
         distances.add(part.sampler.distances())
     yield from distance_warnings(file.path, distances)
     error, power = sum(part.error for part in parts), sum(part.power for part in parts)
-    if error > _COARSE**2 * power:
+    if error > tolerance**2 * power:
         yield (
             f"The gains change within the cells of this grid, by {(error / power) ** 0.5:.0%} rms. "
             "Give a smaller --time-step or --freq-step, or leave them out."

@@ -49,6 +49,7 @@ from stochcal.roles.fusion.reporting import progress_of, warnings_of
 from stochcal.roles.fusion.schedule import LAG, Schedule
 from stochcal.roles.fusion.solvers import seeder, solver_for
 from stochcal.roles.fusion.standing import Standing, axes_for, grid_warnings
+from stochcal.sky.facet_record import facet_record
 from stochcal.sky.model import Sky
 from stochcal.solutions.checkpoint import Checkpoints
 from stochcal.solutions.target import check_target
@@ -276,6 +277,7 @@ class Job:
             "settings": settings,
             "summary": json.dumps(asdict(summary)),
             **({"choice": self._choice.record()} if self._choice else {}),
+            **facet_record(self._sky.facets if self._sky else ()),
         }
         solver.export(self._solutions, self._checkpoints, provenance, trace_of(totals))
         history = [f"stochcal {__version__} calibrate", *settings.splitlines()]

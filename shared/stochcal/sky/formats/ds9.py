@@ -1,7 +1,9 @@
 """DS9 region files with one polygon for each facet, as WSClean, DP3 and LSMTool use them."""
 
+import math
 import re
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import replace
 
 from stochcal.errors import SkyModelError
 from stochcal.sky.formats.fields import (
@@ -14,10 +16,12 @@ from stochcal.sky.formats.fields import (
     position,
     shown,
 )
+from stochcal.sky.model import Facet
 
 MAX_VERTICES = 100_000
 """The most vertices in one file."""
 
+_DECIMALS = 9  # Of a degree, when writing: 4 microarcseconds.
 _FRAMES = ("fk5", "icrs", "j2000")
 _OTHER_FRAMES = re.compile(r"image|physical|fk4|b1950|galactic|ecliptic|linear|detector|wcs.?")
 _COMMAND = re.compile(r"\s*+\+?(-?\w*+)(.*)")
@@ -26,16 +30,6 @@ _TEXT = re.compile(
 )
 # After a comment, a semicolon still starts a new region.
 _NEXT = re.compile(r";(?=\s*+[+-]?\w++\s*+\(|\s*+(?:fk5|icrs|j2000)\b)", re.IGNORECASE)
-
-
-@dataclass
-class Facet:
-    """A polygon, with the name and position of its direction."""
-
-    line: int
-    name: str
-    vertices: list[tuple[float, float]]  # RA and Dec, rad
-    point: tuple[float, float] | None = None
 
 
 def read_facets(document: Document) -> list[Facet]:
@@ -58,7 +52,7 @@ def read_facets(document: Document) -> list[Facet]:
                 elif len(places) in (1, 2):
                     raise FieldError(command, "it has fewer than three vertices. Add more.")
                 else:
-                    facets.append(Facet(count, name or f"facet_{len(facets)}", places))
+                    facets.append(Facet(name or f"facet_{len(facets)}", places, line=count))
         except FieldError as problem:
             raise document.error(count, problem) from None
     if not facets:
@@ -72,6 +66,26 @@ def read_facets(document: Document) -> list[Facet]:
                 "Give each its own name; --merge solves them as one.",
             )
     return facets
+
+
+def format_facets(facets: Iterable[Facet]) -> str:
+    """The text of a region file. WSClean reads only decimal degrees, without exponents."""
+    lines = ["# Region file format: DS9 version 4.1", "fk5"]
+    for facet in facets:
+        label = re.sub(r"[{};\x00-\x1f]", "_", facet.name)
+        lines.append(f"polygon({','.join(map(_pair, facet.vertices))}) # text={{{label}}}")
+        lines += [f"point({_pair(facet.point)})"] if facet.point else []
+    return "\n".join(lines) + "\n"
+
+
+def as_written(place: tuple[float, float]) -> tuple[float, float]:
+    """A position in rad as `format_facets` rounds it, with RA in [0, 2π)."""
+    ra, dec = (round(angle / DEGREE, _DECIMALS) for angle in place)
+    return math.radians(ra % 360), math.radians(dec)
+
+
+def _pair(place: tuple[float, float]) -> str:
+    return ",".join(f"{angle / DEGREE:.{_DECIMALS}f}" for angle in as_written(place))
 
 
 def _commands(line: str) -> list[tuple[str, str, str]]:
@@ -102,7 +116,7 @@ def _add_point(facets: list[Facet], places: list[tuple[float, float]], name: str
         raise FieldError("point", "it has no polygon of its own. Put each point after its polygon.")
     if len(places) != 1:
         raise FieldError("point", f"it has {len(places)} positions. Give one RA and one Dec.")
-    facets[-1].point, facets[-1].name = places[0], name or facets[-1].name
+    facets[-1] = replace(facets[-1], point=places[0], name=name or facets[-1].name)
 
 
 def _positions(arguments: str, command: str) -> list[tuple[float, float]]:

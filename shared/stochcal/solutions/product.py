@@ -1,0 +1,90 @@
+"""Gains of one term that are about to be written as an H5parm."""
+
+import logging
+import os
+import shutil
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from stochcal.arrays import C64, Int
+from stochcal.config.quantities import format_bytes
+from stochcal.errors import SolutionsError
+from stochcal.solutions.bands import StoredBands, misread_warnings
+from stochcal.solutions.grid import axis_values
+from stochcal.solutions.h5read import SolutionFile
+from stochcal.solutions.h5write import write_h5parm
+from stochcal.solutions.inputs import Header, SolvedWindow
+from stochcal.solutions.model import Axes
+from stochcal.solutions.terms import TYPES, Term
+
+_VALUE_BYTES, _WEIGHT_BYTES = 8, 4
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Product:
+    """The product of a file's terms. See `write_h5parm` for the fields."""
+
+    axes: Axes
+    blocks: Iterable[C64]
+    direction_independent: bool = False
+    windows: Sequence[SolvedWindow] = ()
+    channel_cells: Int | None = None
+
+    @property
+    def term(self) -> Term:
+        """Its type and its cells."""
+        axes = self.axes
+        cells = axes.time_edges, axes.freq_edges
+        return Term(
+            axes.gains, *cells, self.direction_independent, self.channel_cells, axes.freq_hz
+        )
+
+    def misread_warnings(self) -> list[str]:
+        """Say where other tools would take other solutions from it than we do."""
+        axes = self.axes
+        where = axes.stations, axes.positions, axes.directions, axes.radec
+        return misread_warnings(Header(*where, axes.feeds, (*self.windows,)), [self.term])
+
+    def stored_bytes(self) -> int:
+        """The size of its soltabs."""
+        axes, bands = self.axes, StoredBands.of(self.term, self.windows)
+        times = len(axis_values(axes.time_edges, axes.times)[0])
+        freqs = len(axis_values(bands.edges, bands.freq_hz)[0])
+        cells = times * freqs * (_VALUE_BYTES + _WEIGHT_BYTES)
+        cells += len(axes.times) * len(bands.repeats) * _VALUE_BYTES
+        kind = TYPES[axes.gains]
+        return cells * int(np.prod(axes.shape[2:4])) * kind.elements * len(kind.soltabs)
+
+    def write(
+        self, target: Path, file: SolutionFile, notes: Mapping[str, str], *, overwrite: bool
+    ) -> None:
+        """Tell its size, and write it with the records of the `file` and further `notes`."""
+        self.axes.check()
+        size = self.stored_bytes()
+        outline = "{} interval(s) × {} band(s) × {} stations × {} direction(s)".format(
+            *self.axes.shape
+        )
+        if size > (free := shutil.disk_usage(Path(os.path.realpath(target)).parent).free):
+            raise SolutionsError(
+                f"{target} would take {format_bytes(size)} for {outline}, but its disk has "
+                f"{format_bytes(free)} free. Use another disk, or a larger --grid-tolerance, "
+                "--time-step or --freq-step."
+            )
+        log.info("%s will take %s for %s.", target, format_bytes(size), outline)
+        provenance = {key: text for key, text in file.provenance.items() if key != "warning"}
+        write_h5parm(
+            target,
+            self.axes,
+            self.blocks,
+            provenance={**provenance, "converted_from": str(file.path), **notes},
+            trace=file.trace,
+            overwrite=overwrite,
+            direction_independent=self.direction_independent,
+            windows=self.windows,
+            channel_cells=self.channel_cells,
+        )
