@@ -17,6 +17,8 @@ from stochcal_cli.console import set_log_level
 
 _COLUMN_LIST = "--model-column"
 
+log = logging.getLogger(__name__)
+
 
 def _quiet(wanted: bool) -> None:
     if wanted:
@@ -77,6 +79,38 @@ def _convert_only_if_given(parameter: Any) -> None:
     parameter.process_value = lambda ctx, value: None if value is None else convert(ctx, value)
 
 
+class _Repeats:
+    """Stands in for a parser, and notes every value that an option is given."""
+
+    def __init__(self, parser: Any) -> None:
+        self._parser = parser
+
+    def add_option(self, *, action: str, **keywords: Any) -> None:
+        self._parser.add_option(action=action.replace("store", "append"), **keywords)
+
+
+def _repeated_options(command: Any, context: Any, words: list[str]) -> list[str]:
+    """A warning for each option that takes one value and is given different ones."""
+    parser, single = TyperCommand.make_parser(command, context), []
+    for option in command.get_params(context):
+        if option.param_type_name == "option" and not (option.multiple or option.count):
+            option.add_to_parser(_Repeats(parser), context)
+            single.append(option)
+    given, warnings = parser.parse_args(args=list(words))[0], []
+    for option in single:
+        values, name = given.get(option.name) or [], max(option.opts, key=len)
+        if len(set(values)) < 2:
+            continue
+        if option.is_flag:
+            other = max(option.secondary_opts, key=len)
+            found, last = f"Both {name} and {other} are given", name if values[-1] else other
+        else:
+            shown = " and ".join(map(repr, dict.fromkeys(values)))
+            found, last = f"{name} takes one value, but is given {shown}", repr(values[-1])
+        warnings.append(f"{found}. Only the last, {last}, is used.")
+    return warnings
+
+
 class _Command(TyperCommand):
     def __init__(self, *arguments: Any, **keywords: Any) -> None:
         super().__init__(*arguments, **keywords)
@@ -90,7 +124,10 @@ class _Command(TyperCommand):
                 _convert_only_if_given(parameter)
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
-        return super().parse_args(ctx, _spread_columns(args))
+        words = _spread_columns(args)
+        for warning in _repeated_options(self, ctx, words):
+            log.warning("%s", warning)
+        return super().parse_args(ctx, words)
 
     def format_options(self, ctx: Any, formatter: Any) -> None:
         for heading, records in help_sections(self, ctx).items():
