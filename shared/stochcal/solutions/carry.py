@@ -12,7 +12,7 @@ from functools import lru_cache
 import numpy as np
 
 from stochcal.arrays import F64, Bool, Int
-from stochcal.solutions.interpolate import between, filled
+from stochcal.solutions.interpolate import Mixer
 from stochcal.solutions.terms import Values
 
 
@@ -54,7 +54,12 @@ class Axis:
         return np.where(cells < 0, np.inf, np.where(cells == home, 0, np.maximum(apart, 0)))
 
     def blend(
-        self, kind: str, points: F64, home: Int, before: Side, after: Side
+        self,
+        between: Callable[[Values, Values, F64, F64], Values],
+        points: F64,
+        home: Int,
+        before: Side,
+        after: Side,
     ) -> tuple[Values, Int]:
         """The values at points, and the nearest cell that each draws on.
 
@@ -71,7 +76,7 @@ class Axis:
         elif ((share == 1) & (gauge_share == 1) | (nearest < 0)).all():
             values = after.values
         else:
-            values = between(kind, before.values, after.values, share, gauge_share)
+            values = between(before.values, after.values, share, gauge_share)
         return np.where(nearest < 0, np.nan, values), nearest
 
     def _share(self, points: F64, home: Int, before: Int, after: Int) -> tuple[F64, Int]:
@@ -94,10 +99,10 @@ class TimeSearch:
     """
 
     def __init__(
-        self, kind: str, read: Callable[[int], Values], ever_good: Bool, count: int, step: int
+        self, mixer: Mixer, read: Callable[[int], Values], ever_good: Bool, count: int, step: int
     ) -> None:
         """`read` gives each of `count` cells, and `step` is +1 for later ones or −1 for earlier."""
-        self._kind, self._read, self._ever_good = kind, read, ever_good
+        self._mixer, self._read, self._ever_good = mixer, read, ever_good
         self._count, self._step = count, step
         self._last: tuple[int, Int] | None = None
         self._lock, self._cached = threading.Lock(), lru_cache(2)(self._search)
@@ -112,7 +117,7 @@ class TimeSearch:
         self._last = start, index
         values: Values = np.full(index.shape, np.nan)
         for cell in np.unique(index[index >= 0])[:: self._step]:
-            values = filled(self._kind, values, self._read(int(cell)))
+            values = self._mixer.filled(values, self._read(int(cell)))
         return Side(values, index)
 
     def _indices(self, cell: int) -> Int:
@@ -132,7 +137,7 @@ class TimeSearch:
         return index
 
 
-def sides(kind: str, values: Values, previous: Int) -> tuple[Side, Side]:
+def sides(mixer: Mixer, values: Values, previous: Int) -> tuple[Side, Side]:
     """The first good values back from the cells `previous`, and on from those that follow them."""
     found = []
     for step, start in ((-1, previous), (1, previous + 1)):
@@ -142,6 +147,6 @@ def sides(kind: str, values: Values, previous: Int) -> tuple[Side, Side]:
         holes = (np.isnan(values) & ~np.isnan(values).all(0)).any((1, 2, 3))
         for cell in np.flatnonzero(holes)[::-step]:
             index[cell] = np.where(index[cell] < 0, index[cell + step], index[cell])
-            own[cell] = filled(kind, own[None, cell], own[None, cell + step])[0]
+            own[cell] = mixer.filled(own[None, cell], own[None, cell + step])[0]
         found.append(Side(own[start], index[start]))
     return found[0], found[1]

@@ -11,8 +11,11 @@ _KINDS = {
     **dict.fromkeys(("amplitude", "scalaramplitude", "commonscalaramplitude"), "amplitude"),
     **dict.fromkeys(("phase", "scalarphase", "commonscalarphase"), "phase"),
     **dict.fromkeys(("rotation", "rotationangle", "commonrotationangle"), "rotation"),
-    **{kind: kind for kind in ("clock", "tec", "rotationmeasure")},
+    **dict.fromkeys(("clock", "delay"), "clock"),
+    **{kind: kind for kind in ("tec", "rotationmeasure")},
 }
+_FIT_ERROR = "error"  # DP3 stores the misfit of a TEC beside it.
+_DP3_ORDER = ("amplitude", "phase", "tec", "clock", "rotation", "rotationmeasure")
 _PAIR = {"amplitude", "phase"}
 
 
@@ -52,13 +55,14 @@ def choose_terms(solset: Any, wanted: Sequence[str] | None) -> list[tuple[str, l
     They are the soltabs `wanted`, or else all of them if it is clear how they belong together.
     """
     types = soltab_types(solset)
-    offer = ", ".join(f"{name} ({kind})" for name, kind in types.items())
+    usable = {name: kind for name, kind in types.items() if kind != _FIT_ERROR} or types
+    offer = ", ".join(f"{name} ({kind})" for name, kind in usable.items())
     remedy = (
         f"Choose among {offer}, with one --soltab for each, nearest the receiver first; "
         "`stochcal convert --soltab` multiplies those into a new file."
     )
     recorded = read_json(solset, "stochcal_chain") if wanted is None else None
-    names = list(types if wanted is None else [wanted] if isinstance(wanted, str) else wanted)
+    names = list(usable if wanted is None else [wanted] if isinstance(wanted, str) else wanted)
     if recorded and sorted(names) != sorted(name for one in recorded for name in one["soltabs"]):
         raise SolutionsError(f"soltabs were added or removed since stochcal wrote it. {remedy}")
     if not names or len(set(names)) < len(names):
@@ -70,8 +74,14 @@ def choose_terms(solset: Any, wanted: Sequence[str] | None) -> list[tuple[str, l
             raise SolutionsError(
                 f"soltab {name} is of type {types[name]!r}, which cannot be applied. {remedy}"
             )
+    unclear = wanted is None and not recorded and len(names) > 1
+    if unclear and _from_one_dp3_solve(solset, names):
+        unclear, names = (
+            False,
+            sorted(names, key=lambda name: _DP3_ORDER.index(_KINDS[types[name]])),
+        )
     kinds = [_KINDS[types[name]] for name in names]
-    if wanted is None and not recorded and len(names) > 1 and sorted(kinds) != sorted(_PAIR):
+    if unclear and sorted(kinds) != sorted(_PAIR):
         # A clock or a TEC may have been fitted to the phases beside it, or may add to them.
         raise SolutionsError(f"it does not say which of its soltabs belong together. {remedy}")
     tables = {name: Soltab(solset, name, kind) for name, kind in zip(names, kinds, strict=True)}
@@ -91,6 +101,14 @@ def choose_terms(solset: Any, wanted: Sequence[str] | None) -> list[tuple[str, l
                 f"a {first.kind}. {remedy}"
             )
     return terms
+
+
+def _from_one_dp3_solve(solset: Any, names: Sequence[str]) -> bool:
+    """Whether one step of DP3 wrote all these soltabs, which are then the factors of its gains."""
+    notes = [text(solset[name]["val"].attrs.get("HISTORY000")) for name in names]
+    made = {note.partition("CREATE by DP3")[2] for note in notes}  # Each has its own time stamp.
+    types = soltab_types(solset)
+    return len(made) == 1 and "" not in made and all(name == f"{types[name]}000" for name in names)
 
 
 def _paired(tables: Sequence[Soltab]) -> list[list[Soltab]]:

@@ -19,15 +19,16 @@ log = logging.getLogger(__name__)
 
 
 def match_directions(
-    file: SolutionFile, names: Sequence[str], radec: F64
+    file: SolutionFile, names: Sequence[str], radec: F64, *, common: bool = False
 ) -> tuple[list[str], dict[str, str]]:
     """What the file calls each direction, and a warning for each whose match is in doubt.
 
     `radec` is (direction, 2) in radians, and zero or NaN where unknown. A direction that has no
     match keeps its name. DP3 calls patches that it solved as one [a,b], and that serves both.
+    With `common`, the file's only direction serves them all.
     """
     known, path = file.axes.directions, file.path
-    if file.direction_independent:
+    if file.direction_independent or common:
         return [known[0]] * len(names), {}
     places = {name: index for index, name in enumerate(known)}
     groups = {part.strip(): index for name, index in places.items() for part in name.split(",")}
@@ -58,6 +59,18 @@ def match_directions(
             )
         found.append(name if namesake is None else known[namesake])
     return found, warnings
+
+
+def serves_all(file: SolutionFile, radec: F64, declared: bool) -> bool:
+    """Whether a file's gains hold for all of a model's directions, at `radec` (direction, 2).
+
+    Those of a lone direction do if they are `declared` to. So do those of a calibrator in another
+    field, unless they are dispersive: the ionosphere there is another.
+    """
+    if file.direction_independent or len(file.axes.directions) > 1:
+        return file.direction_independent
+    nearest = np.degrees(separations(radec, file.axes.radec)).min()
+    return declared or (bool(_NEAR_DEG < nearest < np.inf) and not file.dispersive)
 
 
 def _at_position(degrees: F64, index: int) -> int | None:

@@ -2,7 +2,7 @@
 
 import logging
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
@@ -11,16 +11,17 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from stochcal.arrays import C64, F64, Int
+from stochcal.arrays import C64, F64, Feeds, Int
 from stochcal.errors import SolutionsError
 from stochcal.solutions.choice import choose_solset, choose_terms
 from stochcal.solutions.grid import cells_at, find_cells, unbounded
 from stochcal.solutions.h5axes import joint_axes
 from stochcal.solutions.h5write import FORMAT_VERSION
 from stochcal.solutions.inputs import read_json, read_windows
+from stochcal.solutions.joint import JointTable
 from stochcal.solutions.model import BAD
 from stochcal.solutions.soltab import bare
-from stochcal.solutions.table import TermTable, indices, share_lone_directions
+from stochcal.solutions.table import TermTable, indices, share_lone_directions, widen_lone_bands
 from stochcal.solutions.terms import TYPES, product
 
 _TOUCHING = 0.1  # Of the narrowest band: channels may be a little wider than their spacing.
@@ -69,6 +70,7 @@ class SolutionFile:
         self.path = Path(path)
         self._lock = threading.RLock()
         self._warned: set[str] = set()
+        self._joint: dict[Hashable, JointTable] = {}
         self._file = open_hdf5(self.path)
         try:
             with reading(self.path):
@@ -88,6 +90,7 @@ class SolutionFile:
         self.terms = [TermTable(*one, self._guard) for one in choose_terms(solset, soltabs)]
         """The term nearest the receiver first."""
         share_lone_directions(self.terms)
+        widen_lone_bands(self.terms)
         self.chain_record: Sequence[Mapping[str, Any]] = read_json(solset, "stochcal_chain") or ()
         self.is_chain = bool(self.chain_record)
         """Whether stochcal wrote the file as a chain of terms."""
@@ -188,6 +191,14 @@ class SolutionFile:
             jones[found] = self._product(interval, bands[found], freqs[found], stations, names)
         jones[:, indices(self.axes.stations, stations) < 0] = BAD
         return jones
+
+    def joint(self, tables: Sequence[TermTable], feeds: Feeds, middle_hz: float) -> JointTable:
+        """The product of some of the terms, which all windows share. See `JointTable`."""
+        key = *tables, feeds, any(table.term.freq_edges.any() for table in tables) or middle_hz
+        with self._lock:
+            if key not in self._joint:
+                self._joint[key] = JointTable(tables, self.windows, feeds, middle_hz)
+            return self._joint[key]
 
     def direction_indices(self, directions: Sequence[str] | None) -> Int:
         """Where each direction is in the file; all of the file's for None."""

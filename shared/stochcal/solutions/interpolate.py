@@ -7,12 +7,15 @@ share and that the data do not fix. Values of two gauges must not be mixed. So w
 share is taken out first, and is then interpolated by itself, in case it is real.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
-from stochcal.arrays import C128, F64
+from stochcal.arrays import C128, F64, Bool
 from stochcal.solutions.terms import TYPES, Values
 
-_LEFT_OVER = 0.25
+LEFT_OVER = 0.25
 """A change counts as one of gauge if taking it out leaves less than this share of the difference's
 power. A smaller one is within twice the scatter of the stations, and unrelated phases of 20
 stations pass for one about once in ten thousand times."""
@@ -38,9 +41,8 @@ class Gauge:
         elif kind in _ANGLES:
             self._offset = _shared_phase(np.exp(1j * (values - reference)))
         elif kind != "amplitude":
-            change = values - reference
-            mean, power = _mean(change), _mean(change**2)
-            self._offset = np.where(power - mean**2 < _LEFT_OVER * power, mean, 0)
+            mean, shared = shared_offset(values - reference)
+            self._offset = np.where(shared, mean, 0)
 
     def remove(self, values: Values) -> Values:
         """The values in the reference's gauge."""
@@ -59,36 +61,71 @@ class Gauge:
         return values * np.exp(1j * offset) if self._complex else values + offset
 
 
-def filled(kind: str, values: Values, others: Values) -> Values:
-    """The values, with each bad one replaced from `others`."""
-    holes = np.isnan(values) & ~np.isnan(others)
-    if not holes.any():
+class Mixer:
+    """Combines the values of one type of term."""
+
+    value_bytes = 200  # for each matrix of a time cell, while it is read and combined
+    slopes = False  # whether `sloped` does anything
+
+    def __init__(self, kind: str) -> None:
+        self.kind = kind
+
+    def filled(self, values: Values, others: Values) -> Values:
+        """The values, with each bad one replaced from `others`."""
+        holes = np.isnan(values) & ~np.isnan(others)
+        if not holes.any():
+            return values
+        return np.where(holes, Gauge(self.kind, values, others).remove(others), values)
+
+    def in_time(self, before: Values, after: Values, share: F64, gauge_share: F64) -> Values:
+        """Values a `share` of the way from `before` to `after`, each by its own share.
+
+        At a share of 0 or 1 the other end may be bad. `gauge_share` is (cell, 1, direction, 1).
+        """
+        return self._between(before, after, share, gauge_share, partial(mixed, self.kind))
+
+    def in_frequency(self, before: Values, after: Values, share: F64, gauge_share: F64) -> Values:
+        """As `in_time`, between the cells on either side of each channel."""
+        return self.in_time(before, after, share, gauge_share)
+
+    def sloped(self, values: Values) -> Values:
+        """The values of ascending cells, ready to be carried along frequency."""
         return values
-    return np.where(holes, Gauge(kind, values, others).remove(others), values)
+
+    def _between(
+        self,
+        before: Values,
+        after: Values,
+        share: F64,
+        gauge_share: F64,
+        mix: Callable[[Values, Values, F64], Values],
+    ) -> Values:
+        gauge = Gauge(self.kind, before, after)
+        after = gauge.remove(after)
+        values = np.where(share < 0.5, before, after)
+        if (inside := (share > 0) & (share < 1)).any():
+            values = np.where(inside, mix(before, after, share), values)
+        return gauge.restore(values, gauge_share)
 
 
-def between(kind: str, before: Values, after: Values, share: F64, gauge_share: F64) -> Values:
-    """Values a `share` of the way from `before` to `after`, each by its own share.
-
-    Complex values go by amplitude and phase, and angles the short way round. At a share of 0 or
-    1 the other end may be bad. `gauge_share` is (cell, 1, direction, 1).
-    """
-    gauge = Gauge(kind, before, after)
-    after = gauge.remove(after)
-    values = np.where(share < 0.5, before, after)
-    if (inside := (share > 0) & (share < 1)).any():
-        if TYPES[kind].complex:
-            size = np.abs(before) + share * (np.abs(after) - np.abs(before))
-            phase = np.angle(before) + share * _wrapped(np.angle(after) - np.angle(before))
-            mixed = size * np.exp(1j * phase)
-        else:
-            step = after - before
-            mixed = before + share * (_wrapped(step) if kind in _ANGLES else step)
-        values = np.where(inside, mixed, values)
-    return gauge.restore(values, gauge_share)
+def mixed(kind: str, before: Values, after: Values, share: F64) -> Values:
+    """Complex values go by amplitude and phase, and angles the short way round."""
+    if TYPES[kind].complex:
+        size = np.abs(before) + share * (np.abs(after) - np.abs(before))
+        phase = np.angle(before) + share * wrapped(np.angle(after) - np.angle(before))
+        return np.asarray(size * np.exp(1j * phase))
+    step = after - before
+    return np.asarray(before + share * (wrapped(step) if kind in _ANGLES else step))
 
 
-def _wrapped(angle: F64) -> F64:
+def shared_offset(change: F64) -> tuple[F64, Bool]:
+    """The stations' mean change, and whether it counts as one of gauge."""
+    mean, power = _mean(change), _mean(change**2)
+    return mean, power - mean**2 < LEFT_OVER * power
+
+
+def wrapped(angle: F64) -> F64:
+    """Angles brought within ±π."""
     return np.asarray(angle - 2 * np.pi * np.rint(angle / (2 * np.pi)))
 
 
@@ -103,7 +140,7 @@ def _mean(values: Values) -> Values:
 def _shared_phase(overlaps: C128) -> F64:
     with np.errstate(invalid="ignore", divide="ignore"):
         mean = _mean(overlaps / np.abs(overlaps))
-    return np.where(1 - np.abs(mean) < _LEFT_OVER * (1 - mean.real), np.angle(mean), 0)
+    return np.where(1 - np.abs(mean) < LEFT_OVER * (1 - mean.real), np.angle(mean), 0)
 
 
 def _shared_unitary(reference: C128, values: C128) -> C128 | None:
@@ -115,7 +152,7 @@ def _shared_unitary(reference: C128, values: C128) -> C128 | None:
     mean = mean + _mean(a[..., 1, :, None].conj() * b[..., 1, None, :])
     left, sizes, right = np.linalg.svd(mean)
     before = 1 - np.trace(mean, axis1=-2, axis2=-1).real
-    shared = (1 - sizes.sum(-1) < _LEFT_OVER * before) & (before > np.finfo(np.float32).eps)
+    shared = (1 - sizes.sum(-1) < LEFT_OVER * before) & (before > np.finfo(np.float32).eps)
     return np.where(shared[..., None, None], left @ right, np.eye(2)) if shared.any() else None
 
 
@@ -129,7 +166,7 @@ def _power(unitary: C128, share: F64) -> C128:
     """A `share` of the shortest way from the identity to each unitary matrix."""
     phase = np.angle(np.linalg.det(unitary)) / 2
     cosine = (np.trace(unitary, axis1=-2, axis2=-1) * np.exp(-1j * phase)).real / 2
-    phase = _wrapped(phase + np.pi * (cosine < 0))
+    phase = wrapped(phase + np.pi * (cosine < 0))
     turns = np.arccos(np.minimum(np.abs(cosine), 1)) / np.pi
     first, last = (part * np.sinc(part * turns) / np.sinc(turns) for part in (1 - share, share))
     first, last = first * np.exp(1j * share * phase), last * np.exp(1j * (share - 1) * phase)

@@ -1,6 +1,7 @@
 """A file's gains, or one of its terms, at the times and frequencies of some data."""
 
 from collections.abc import Hashable, Sequence
+from copy import copy
 
 import numpy as np
 
@@ -9,12 +10,52 @@ from stochcal.errors import SolutionsError
 from stochcal.solutions.carry import Carrying
 from stochcal.solutions.h5read import SolutionFile
 from stochcal.solutions.inputs import SolvedWindow, spans_of
+from stochcal.solutions.joint import solved_together
+from stochcal.solutions.joint_values import JointMixer
 from stochcal.solutions.matching import Match, SolvedWindows
 from stochcal.solutions.table import TermTable
 from stochcal.solutions.term_sampler import Distances, TermSampler
-from stochcal.solutions.terms import Values, product
+from stochcal.solutions.terms import ROTATIONS, TYPES, Values, product
 
 _FAR_SECONDS = 900.0  # About the longest that observers stay away from a phase calibrator.
+_OVERVIEW = 64  # Bands of the whole file, by which all its windows count the same turns.
+
+
+class _Group:
+    """Terms that were solved together. They are carried as one, unless they hold as they are."""
+
+    def __init__(
+        self,
+        file: SolutionFile,
+        tables: Sequence[TermTable],
+        feeds: Feeds,
+        wanted: tuple[Match, Sequence[str], Sequence[str], Carrying],
+    ) -> None:
+        """`wanted` are the arguments of a `TermSampler`."""
+        match, _, _, carrying = wanted
+        self.terms, kinds = [TermSampler(t, *wanted) for t in tables], [t.term.kind for t in tables]
+        dispersive = any(TYPES[kind].dispersive for kind in kinds)
+        self._between_channels = dispersive and match.own is None and bool(file.windows)
+        # Even one term needs its turns counted across the band.
+        turning = carrying.linear and TYPES[kinds[0]].has_phase and kinds[0] not in ROTATIONS
+        self._joint: tuple[JointMixer, TermSampler] | None = None
+        if len(tables) > 1 or turning or self._between_channels:
+            table = file.joint(tables, feeds, float(match.window.freq_hz.mean()))
+            self._joint = table.mixer, TermSampler(table, *wanted, _OVERVIEW * carrying.linear)
+
+    def factors(self, time: float, channels: Int, freq_hz: F64) -> list[tuple[str, Values]]:
+        """Kinds of term and their values, whose product is the group's."""
+        carried = self._between_channels or any(t.own_cell(time) is None for t in self.terms)
+        if self._joint is None or not carried:
+            return [(term.table.term.kind, term.at(time, channels)) for term in self.terms]
+        mixer, joint = self._joint
+        return [(mixer.kind, mixer.product(joint.at(time, channels), freq_hz[:, None, None, None]))]
+
+    def samplers(self, carried: bool) -> Sequence[TermSampler]:
+        """Those that are used, if solutions are `carried` or if they are not."""
+        return (
+            [self._joint[1]] if self._joint and (carried or self._between_channels) else self.terms
+        )
 
 
 class GainSampler:
@@ -34,13 +75,24 @@ class GainSampler:
         self.any_good = False
         """Whether any of the gains given so far was good."""
         self._shape = len(stations), len(directions), 2, 2
-        self._terms = [
-            TermSampler(one, match, stations, directions, carrying) for one in file.terms
+        self._groups = [
+            _Group(file, tables, feeds, (match, stations, directions, carrying))
+            for tables in solved_together(file.terms, feeds, file.is_chain)
         ]
+
+    def followed_by(self, other: "GainSampler") -> "GainSampler":
+        """The product with the gains of another file, which are nearer the sky."""
+        both = copy(self)
+        both._groups = self._groups + other._groups
+        return both
+
+    @property
+    def _terms(self) -> list[TermSampler]:
+        return [term for group in self._groups for term in group.terms]
 
     def check_reach(self, times: F64) -> None:
         """Refuse data that lie wholly beyond the largest gaps."""
-        if not all(one.within_reach(times) for one in self._terms):
+        if not all(term.within_reach(times) for term in self._terms):
             raise SolutionsError(
                 f"{self._file.path} has no solution within --max-time-gap and --max-freq-gap of "
                 f"{self._window.path}. Allow more, or use solutions made nearer to these data."
@@ -48,14 +100,15 @@ class GainSampler:
 
     def key(self, time: float) -> Hashable:
         """Something that is equal for times which are sure to have the same gains."""
-        cells = tuple(one.own_cell(time) for one in self._terms)
+        cells = tuple(term.own_cell(time) for term in self._terms)
         return time if None in cells else cells
 
     def bands(self, channels: Int) -> Int:
         """A number for each channel, equal for those that lie in the same cell of every term."""
-        if self._file.dispersive or not all(one.piecewise for one in self._terms):
+        terms = self._terms
+        if any(TYPES[term.table.term.kind].dispersive or not term.piecewise for term in terms):
             return channels
-        cells = np.column_stack([one.home_cells[channels] for one in self._terms])
+        cells = np.column_stack([term.home_cells[channels] for term in terms])
         return np.unique(cells, axis=0, return_inverse=True)[1].ravel()
 
     def at(self, time: float, channels: Int) -> tuple[C64, Int]:
@@ -66,8 +119,9 @@ class GainSampler:
                 self.bands(channels), return_index=True, return_inverse=True
             )
             channels = channels[first]
-        factors = ((one.table.term.kind, one.at(time, channels)) for one in self._terms)
-        jones = product(factors, self._window.freq_hz[channels], self._feeds)
+        freq_hz = self._window.freq_hz[channels]
+        factors = (own for group in self._groups for own in group.factors(time, channels, freq_hz))
+        jones = product(factors, freq_hz, self._feeds)
         if not self.any_good and np.isfinite(jones).any():
             self.any_good = True
         return np.broadcast_to(jones, (len(channels), *self._shape)), bands
@@ -76,14 +130,16 @@ class GainSampler:
         """About the bytes that `at` takes whatever its channels, and the most bands it gives."""
         channels = np.arange(len(self._window.freq_hz))
         direct = all(isinstance(self.key(time), tuple) for time in times.tolist())
-        fixed = sum(one.fixed_bytes(carried=not direct) for one in self._terms)
+        used = (sampler for group in self._groups for sampler in group.samplers(not direct))
+        fixed = sum(sampler.fixed_bytes(carried=not direct) for sampler in used)
         return fixed, len(np.unique(self.bands(channels))) if direct else len(channels)
 
     def distances(self) -> Distances:
         """How far the gains given so far were carried."""
         total = Distances()
-        for one in self._terms:
-            total.add(one.distances)
+        for group in self._groups:
+            for sampler in group.samplers(carried=True):
+                total.add(sampler.distances)
         return total
 
 

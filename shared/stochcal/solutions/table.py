@@ -1,5 +1,6 @@
 """One term of an H5parm, read from its soltabs in its natural form."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
@@ -9,19 +10,59 @@ import numpy as np
 
 from stochcal.arrays import F64, Bool, Int
 from stochcal.errors import SolutionsError
-from stochcal.solutions.grid import cells_at, common_cells, edges_with_gaps
+from stochcal.solutions.grid import cells_at, common_cells, edges_with_gaps, unbounded
+from stochcal.solutions.interpolate import Mixer
 from stochcal.solutions.soltab import Soltab
-from stochcal.solutions.terms import TYPES, Term, Values
+from stochcal.solutions.terms import SHAPES, TYPES, Term, Values
 
 _REAL_TYPES = {TYPES[kind].soltabs[0]: kind for kind in TYPES if len(TYPES[kind].soltabs) == 1}
 
 
-class TermTable:
-    """A term's type, axes and values. Thread-safe.
+class Table(ABC):
+    """Values on cells in time and frequency. Thread-safe.
 
-    Other tools' amplitudes may have one element, and their delays and TECs two. Frequency cells
-    are numbered as `Soltab` numbers them, and `term` lists the bands among them.
+    Frequency cells are numbered as `Soltab` numbers them, and `term` lists the bands among them.
     """
+
+    term: Term
+    mixer: Mixer
+    stations: tuple[str, ...]
+    """Empty if the values serve every station."""
+    directions: tuple[str, ...]
+    """Empty if they are common to all directions."""
+    exact: set[str]
+    """Of "time" and "freq", the axes whose edges are known and not estimated."""
+    channel_cells: Int | None
+    """(channel,) the cell of each channel of the file's windows, if that is known."""
+    bands: Int
+    """(cell,) the band of each frequency cell."""
+    wideband: bool
+    """Whether one band alone holds at every frequency."""
+    centres_s: F64
+    """(time,) in MJD seconds."""
+    estimated_time_edges: F64
+    """(time, 2) for when they are not known."""
+
+    @abstractmethod
+    def read(self, time: int, cells: Int | None = None) -> Values:
+        """(cell, station, direction, element) values in a time cell; by default of every band."""
+
+    @abstractmethod
+    def check(self, cells: Int) -> None:
+        """Raise `SolutionsError` if any of the cells is a repeat that no longer holds."""
+
+    @cached_property
+    @abstractmethod
+    def ever_good(self) -> Bool:
+        """(cell, station, direction, element) false where a value is bad at all times."""
+
+    def select(self, values: Values, stations: Sequence[str], directions: Sequence[str]) -> Values:
+        """What `read` gave, for these names: NaN where one is lacking, length 1 if common."""
+        return _pick(_pick(values, 1, self.stations, stations), 2, self.directions, directions)
+
+
+class TermTable(Table):
+    """One term. Other tools' amplitudes may have one element, and their delays and TECs two."""
 
     def __init__(
         self, name: str, tables: Sequence[Soltab], guard: Callable[[], AbstractContextManager[None]]
@@ -30,9 +71,7 @@ class TermTable:
         self._tables, self._guard, first = tables, guard, tables[0]
         self.soltabs = tuple(table.name for table in tables)
         self.stations = tuple(dict.fromkeys(one for table in tables for one in table.stations))
-        """Empty if the term serves every station."""
         self.directions = tuple(dict.fromkeys(one for table in tables for one in table.directions))
-        """Empty if it is common to all directions."""
         self.pols = tuple(pol for table in tables for pol in table.pols)
         self.elements = max(len(first.pols), 1)
         time_edges = common_cells([table.time_edges for table in tables])
@@ -43,19 +82,15 @@ class TermTable:
         same = all(np.array_equal(table.freq_edges, freq_edges) for table in tables)
         same_times = all(np.array_equal(table.time_edges, time_edges) for table in tables)
         self.exact = set.intersection(*(table.exact for table in tables))
-        """Of "time" and "freq", the axes whose edges are known and not estimated."""
         self.channel_cells = first.channel_cells if "freq" in self.exact and same else None
-        """(channel,) the cell of each channel of the file's windows, if that is known."""
         repeated = max((table.repeated for table in tables), key=len)
-        self.bands: Int = np.r_[np.arange(len(freq_edges)), repeated if same else repeated[:0]]
-        """(cell,) the band of each frequency cell."""
+        self.bands = np.r_[np.arange(len(freq_edges)), repeated if same else repeated[:0]]
         centres = first.freq_hz if same else None
         kind = _kind(tables, self.elements)
         self.term = Term(kind, time_edges, freq_edges, not self.directions, None, centres, name)
-        self.centres_s: F64 = first.time_s if same_times else time_edges.mean(axis=1)
-        """(time,) in MJD seconds."""
+        self.mixer, self.wideband = Mixer(kind), TYPES[kind].dispersive or not freq_edges.any()
+        self.centres_s = first.time_s if same_times else time_edges.mean(axis=1)
         self.estimated_time_edges = edges_with_gaps(self.centres_s)
-        """(time, 2) for when they are not known."""
         self._rows = [
             (
                 cells_at(table.time_edges, time_edges),
@@ -65,7 +100,6 @@ class TermTable:
         ]
 
     def read(self, time: int, cells: Int | None = None) -> Values:
-        """(cell, station, direction, element) values in a time cell; by default of every band."""
         cells = np.arange(len(self.term.freq_edges)) if cells is None else cells
         self.check(cells)
         parts = {}
@@ -79,7 +113,6 @@ class TermTable:
         return parts["amplitude"] * np.exp(1j * parts["phase"]) if len(parts) > 1 else values
 
     def check(self, cells: Int) -> None:
-        """Raise `SolutionsError` if any of the cells is a repeat that no longer holds."""
         if (cells >= len(self.term.freq_edges)).any():
             with self._guard():
                 if not all(table.repeats_hold for table in self._tables):
@@ -90,13 +123,8 @@ class TermTable:
                         "`stochcal convert --ms`, and change those."
                     )
 
-    def select(self, values: Values, stations: Sequence[str], directions: Sequence[str]) -> Values:
-        """What `read` gave, for these names: NaN where one is lacking, length 1 if common."""
-        return _pick(_pick(values, 1, self.stations, stations), 2, self.directions, directions)
-
     @cached_property
     def ever_good(self) -> Bool:
-        """(cell, station, direction, element) whether a value is good at any time."""
         cells: Int = np.arange(len(self.bands))
         with self._guard():
             if not all(table.repeats_hold for table in self._tables):
@@ -117,6 +145,15 @@ def share_lone_directions(tables: Sequence[TermTable]) -> None:
             table.directions, table.term = (), replace(table.term, common=True)
 
 
+def widen_lone_bands(tables: Sequence[TermTable]) -> None:
+    """Let a phase that was fitted across the band with a TEC or a delay hold wherever that does."""
+    fitted = [table.term.freq_edges for table in tables if table.wideband]
+    for table in tables:
+        edges = table.term.freq_edges
+        if unbounded(edges) and any(np.array_equal(edges, other) for other in fitted):
+            table.wideband = True
+
+
 def indices(known: Sequence[str], wanted: Sequence[str]) -> Int:
     """Where each wanted name is among the known; −1 if it is not."""
     where = {name: index for index, name in enumerate(known)}
@@ -133,7 +170,7 @@ def _pick(values: Values, axis: int, known: Sequence[str], wanted: Sequence[str]
 
 
 def _kind(tables: Sequence[Soltab], elements: int) -> str:
-    shape = {1: "scalar", 2: "diagonal", 4: "full"}[elements]
+    shape = SHAPES[elements]
     if len(tables) > 1:
         return shape
     return f"{shape}-phase" if tables[0].kind == "phase" else _REAL_TYPES[tables[0].kind]

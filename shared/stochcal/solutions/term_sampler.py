@@ -15,11 +15,10 @@ from stochcal.arrays import F64, Bool, Int
 from stochcal.solutions.carry import Axis, Carrying, TimeSearch, sides
 from stochcal.solutions.grid import unbounded
 from stochcal.solutions.matching import Match, inside
-from stochcal.solutions.table import TermTable
+from stochcal.solutions.table import Table
 from stochcal.solutions.terms import Values
 from stochcal.solutions.window_cells import WindowCells
 
-_MATRIX_BYTES = 200  # for each matrix of a time cell, while it is read
 _FAR = 0.01  # Of its frequency, or its band's width if that is less: further is far.
 
 
@@ -42,15 +41,19 @@ class TermSampler:
 
     def __init__(
         self,
-        table: TermTable,
+        table: Table,
         match: Match,
         stations: Sequence[str],
         directions: Sequence[str],
         carrying: Carrying,
+        overview: int = 0,
     ) -> None:
-        """`directions` are the file's names. Refuses a window that several solutions fit alike."""
+        """`directions` are the file's names. Refuses a window that several solutions fit alike.
+
+        So many cells of an `overview` of all the file's bands are read beside the window's own.
+        """
         self.table, self._match, self._carrying = table, match, carrying
-        self._names = stations, directions
+        self._names, self._overview = (stations, directions), min(overview, len(table.bands))
         self.distances, self._lock = Distances(), threading.Lock()
         self._cells = WindowCells(table, match, carrying)
         self.home_cells = self._cells.home
@@ -63,8 +66,13 @@ class TermSampler:
         """About the most memory that `at` takes, whatever its channels."""
         table, cells = self.table, len(np.unique(self.home_cells))
         if carried:  # One look at every band, and then two time cells on either side.
-            cells = len(table.bands) + 4 * cells
-        return _MATRIX_BYTES * cells * (len(table.stations) or 1) * (len(table.directions) or 1)
+            cells = len(table.bands) + 4 * (cells + self._overview)
+        return (
+            table.mixer.value_bytes
+            * cells
+            * (len(table.stations) or 1)
+            * (len(table.directions) or 1)
+        )
 
     def own_cell(self, time: float) -> int | None:
         """The time cell whose values hold as they are at `time`, if any does."""
@@ -87,7 +95,10 @@ class TermSampler:
         """(channel, station, direction, element); an axis that the term lacks has length 1."""
         (home, solved), cells = self._home(time), self.home_cells[channels]
         if solved and self.piecewise:
-            return self._read(home, cells)
+            if not self.table.mixer.slopes:
+                return self._read(home, cells)
+            every = np.unique(self.home_cells)
+            return self.table.mixer.sloped(self._read(home, every))[_places(every, cells)]
         values, seconds, hz, far = self._carry(time, home if solved else -1, channels)
         if solved and not self._carrying.replace_bad and (own := cells >= 0).any():
             values[own] = np.where(np.isnan(self._read(home, cells[own])), np.nan, values[own])
@@ -99,18 +110,18 @@ class TermSampler:
 
     def _carry(self, time: float, home: int, channels: Int) -> tuple[Values, F64, F64, Bool]:
         """The values, how far each came in time and in frequency, and whether the latter is far."""
-        kind, axis, (cells, earlier, later) = self.table.term.kind, self._time_axis, self._searches
+        mixer, axis, (cells, earlier, later) = self.table.mixer, self._time_axis, self._searches
         point, own = np.array(time), np.array(home)
         previous = int(axis.previous(point, own))
         values, source = axis.blend(
-            kind, point, own, earlier.side(previous), later.side(previous + 1)
+            mixer.in_time, point, own, earlier.side(previous), later.side(previous + 1)
         )
         seconds = axis.distance(point, own, source)
         axis, points = self._cells.axis(cells), self._cells.points_hz[channels]
         homes = _places(cells, self.home_cells[channels])
-        before, after = sides(kind, values, axis.previous(points, homes))
+        before, after = sides(mixer, mixer.sloped(values), axis.previous(points, homes))
         points, homes = points[:, None, None, None], homes[:, None, None, None]
-        values, source = axis.blend(kind, points, homes, before, after)
+        values, source = axis.blend(mixer.in_frequency, points, homes, before, after)
         hz, widths = axis.distance(points, homes, source), np.diff(axis.edges)[source, 0]
         far = hz > np.minimum(widths, _FAR * points)
         return values, np.take_along_axis(seconds, source, 0), hz, far
@@ -173,8 +184,11 @@ class TermSampler:
         low, high = max(int(previous.min()), 0), min(int(previous.max()) + 1, len(cells) - 1)
         low -= int(good[low::-1].argmax(axis=0).max())
         high += int(good[high:].argmax(axis=0).max())
-        cells, good = cells[low : high + 1], good[low : high + 1]
-        search = table.term.kind, lambda time: self._read(time, cells), good, len(self._time_edges)
+        wanted = np.arange(low, high + 1)
+        if self._overview:
+            wanted = np.union1d(wanted, np.linspace(0, len(cells) - 1, self._overview, dtype=int))
+        cells, good = cells[wanted], good[wanted]
+        search = table.mixer, lambda time: self._read(time, cells), good, len(self._time_edges)
         return cells, TimeSearch(*search, -1), TimeSearch(*search, 1)
 
 

@@ -5,7 +5,7 @@ A term's values end in the axes (freq, station, direction, element). Signs are D
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, Literal, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,6 +34,11 @@ class TermType:
         """Whether the values are stored as an amplitude and a phase."""
         return len(self.soltabs) == 2
 
+    @property
+    def has_phase(self) -> bool:
+        """Whether the term turns a gain, and so can trade with another that does."""
+        return self.soltabs != ("amplitude",)
+
 
 TYPES = {
     "full": TermType(("amplitude", "phase"), 4),
@@ -48,6 +53,8 @@ TYPES = {
     "faraday": TermType(("rotationmeasure",), 1, "rad/m²", dispersive=True),
 }
 ROTATIONS = ("rotation", "faraday")
+SHAPES = {1: "scalar", 2: "diagonal", 4: "full"}
+"""The type of free gain that has so many elements."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,9 +89,7 @@ def product(factors: Iterable[tuple[str, Values]], freq_hz: F64, feeds: Feeds) -
     The values' axes broadcast, and `freq_hz` is (freq,). A bad element spoils only the elements
     that depend on it, and a matrix that has no good element is NaN throughout.
     """
-    total: Values = np.ones((len(freq_hz), 1, 1, 1))
-    for kind, values in factors:
-        total = _multiply(total, _elements(kind, values, freq_hz[:, None, None, None], feeds))
+    total = element_product(factors, freq_hz[:, None, None, None], feeds)
     jones = np.zeros((*total.shape[:3], 4), np.complex64)
     with np.errstate(over="ignore", invalid="ignore"):
         jones[..., :: 1 if total.shape[-1] == 4 else 3] = total
@@ -93,6 +98,20 @@ def product(factors: Iterable[tuple[str, Values]], freq_hz: F64, feeds: Feeds) -
         jones[bad] = BAD
         jones[bad[..., :: 1 if total.shape[-1] == 4 else 3].all(-1)] = BAD
     return jones.reshape(*total.shape[:3], 2, 2)
+
+
+def element_product(factors: Iterable[tuple[str, Values]], freq_hz: F64, feeds: Feeds) -> Values:
+    """(..., element) the product as a scalar, a diagonal or rows, at frequencies (..., 1)."""
+    total: Values = np.ones(freq_hz.shape)
+    for kind, values in factors:
+        total = multiply(total, _elements(kind, values, freq_hz, feeds))
+    return total
+
+
+def elements_of(terms: Iterable[tuple[str, int]], feeds: Feeds) -> int:
+    """The elements of a product of terms, each a kind and its own elements."""
+    turned = 2 if feeds == "circular" else 4
+    return max(turned if kind in ROTATIONS else count for kind, count in terms)
 
 
 def natural_values(gains: str, jones: C64) -> Values:
@@ -109,14 +128,10 @@ def natural_values(gains: str, jones: C64) -> Values:
 
 def product_type(terms: Iterable[tuple[str, int]], feeds: Feeds) -> str:
     """The narrowest gain type that holds a product of terms, each a kind and its elements."""
-    kinds, counts = zip(*terms, strict=True)
-    turns = any(kind in ROTATIONS for kind in kinds)
-    elements = max(*counts, (2 if feeds == "circular" else 4) if turns else 1)
-    if elements == 4:
-        return "full"
-    shape: Literal["scalar", "diagonal"] = "diagonal" if elements == 2 else "scalar"
-    sized = any("amplitude" in TYPES[kind].soltabs for kind in kinds)
-    return shape if sized else f"{shape}-phase"
+    terms = list(terms)
+    elements = elements_of(terms, feeds)
+    sized = elements == 4 or any("amplitude" in TYPES[kind].soltabs for kind, _ in terms)
+    return SHAPES[elements] if sized else f"{SHAPES[elements]}-phase"
 
 
 def _elements(kind: str, values: Values, freq_hz: F64, feeds: Feeds) -> Values:
@@ -134,7 +149,7 @@ def _elements(kind: str, values: Values, freq_hz: F64, feeds: Feeds) -> Values:
     return np.exp(1j * values) if kind.endswith("-phase") else values
 
 
-def _multiply(left: Values, right: Values) -> Values:
+def multiply(left: Values, right: Values) -> Values:
     """The matrix product, without the zeros of a diagonal, since 0 × NaN would spread."""
     sizes = left.shape[-1], right.shape[-1]
     if sizes == (4, 4):

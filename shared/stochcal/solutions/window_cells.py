@@ -9,16 +9,15 @@ from stochcal.errors import SolutionsError
 from stochcal.solutions.carry import Axis, Carrying
 from stochcal.solutions.grid import containing, edges_with_gaps, unbounded
 from stochcal.solutions.matching import Match
-from stochcal.solutions.table import TermTable
-from stochcal.solutions.terms import TYPES
+from stochcal.solutions.table import Table
 
 _LONE_REACH = 0.2  # Of its frequency: the half-width of a lone solution that has no edges.
 
 
 class WindowCells:
-    """Cells are numbered as in `TermTable`."""
+    """Cells are numbered as in `Table`."""
 
-    def __init__(self, table: TermTable, match: Match, carrying: Carrying) -> None:
+    def __init__(self, table: Table, match: Match, carrying: Carrying) -> None:
         """Refuses a window that several of the solved ones fit alike."""
         self._table, self._match, self._carrying = table, match, carrying
         self.home = self._home()
@@ -61,7 +60,7 @@ class WindowCells:
             return table.channel_cells[match.channels_of(match.own)]
         edges = self.axis(self.usable).edges
         places = containing(edges, freq_hz)
-        if len(edges) == 1 and (TYPES[table.term.kind].dispersive or not edges.any()):
+        if len(edges) == 1 and table.wideband:
             places[:] = 0
         elif unbounded(edges):
             reach = min(_LONE_REACH * edges[0, 0], self._carrying.most_hz)

@@ -16,7 +16,7 @@ from stochcal.protocol.agent import Dataset, Plan
 from stochcal.roles.fusion.chain.unknowns import Unknown
 from stochcal.roles.fusion.export import header_of
 from stochcal.solutions import terms
-from stochcal.solutions.directions import match_directions
+from stochcal.solutions.directions import match_directions, serves_all
 from stochcal.solutions.h5parm import SolutionFile
 from stochcal.solutions.sampling import distance_warnings, sample_term
 from stochcal.solutions.term_sampler import Distances
@@ -36,12 +36,12 @@ class FixedTerm:
                     f"{' and '.join(kinds)}. Give a --term of that type for each."
                 )
             self._term = file.terms[0].term
-            self.common = self._term.common or file.direction_independent
+            places = np.array([(one.ra, one.dec) for one in plan.directions])
+            self.common = self._term.common or serves_all(file, places, spec.common)
             if spec.common and not self.common:
                 raise SolutionsError(
                     f"{'+'.join(spec.fixed)} of {path} differs by direction; leave out `common`."
                 )
-            places = np.array([(one.ra, one.dec) for one in plan.directions])
             names, doubts = match_directions(file, [one.name for one in plan.directions], places)
             self._names = None if self.common else names
             file.direction_indices(self._names)
