@@ -15,8 +15,11 @@ from stochcal.protocol.summary import Progress
 from stochcal_cli.console import printable
 
 Solutions = Annotated[
-    Path | None,
-    typer.Option(metavar="FILE", help="H5parm to apply, or SAGECal's solution text."),
+    list[Path] | None,
+    typer.Option(
+        metavar="FILE",
+        help=f"{ApplySettings.model_fields['solutions'].description} Can be repeated.",
+    ),
 ]
 """Declared apart from the other settings, since here the file is no record for --config."""
 
@@ -26,13 +29,13 @@ log = logging.getLogger(__name__)
 
 
 def write_and_report(
-    paths: Sequence[Path], settings: ApplySettings, solutions: Path | None
+    paths: Sequence[Path], settings: ApplySettings, solutions: Sequence[Path] | None
 ) -> None:
     """Write the output, and say what it holds."""
     from stochcal.workflows.apply.run import write_output
 
-    if solutions is not None:
-        settings = settings.model_copy(update={"solutions": solutions})
+    if solutions:
+        settings = settings.model_copy(update={"solutions": tuple(solutions)})
     terminal = sys.stderr.isatty() and log.isEnabledFor(logging.INFO)
     with _bar() if terminal else _lines() as on_progress:
         summary = write_output(paths, settings, on_progress)

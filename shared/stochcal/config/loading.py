@@ -95,6 +95,8 @@ def _tidy(model: type[BaseModel], name: str, given: RawValue) -> Any:
         raise SettingsError(f"{where} is empty. Give it a value, or leave it out.")
     if given.value is None or not kind.many:
         return None if given.value is None else _item(given.value, kind, where)
+    if kind.item is Path and isinstance(given.value, set) and len(given.value) > 1:
+        raise SettingsError(f"{where} is a set, which has no order. Give a list.")
     items = given.value if isinstance(given.value, list | tuple | set) else [given.value]
     return [_item(item, kind, where) for item in items]
 

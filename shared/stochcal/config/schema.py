@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_serializer, model_validator
 
 from stochcal.config.data import DataSettings
 from stochcal.config.federation import FederationSettings
@@ -73,9 +73,16 @@ class ApplySettings(
 ):
     """Every setting for writing an output from stored solutions."""
 
-    solutions: Path | None = Field(
-        default=None, description="H5parm to apply, or SAGECal's solution text."
+    solutions: tuple[Path, ...] | None = Field(
+        default=None,
+        description="H5parm to apply, or SAGECal's solution text. Of several, give the one "
+        "nearest the receiver first.",
     )
+
+    @field_serializer("solutions", when_used="json")
+    def _one_as_released(self, paths: tuple[Path, ...] | None) -> Path | tuple[Path, ...] | None:
+        """An interrupted run is known by its settings, in which earlier releases have one path."""
+        return paths[0] if paths and len(paths) == 1 else paths
 
 
 class PredictSettings(ApplySettings):

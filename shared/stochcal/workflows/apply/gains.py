@@ -3,6 +3,7 @@
 import json
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from functools import reduce
 
 import numpy as np
 
@@ -22,7 +23,57 @@ from stochcal.workflows.apply.solutions import carrying_of, check_fit, windows_o
 
 
 class StoredGains:
-    """A solution file, matched to the model's directions and then to each MS."""
+    """Solution files, matched to the model's directions and then to each MS."""
+
+    def __init__(
+        self,
+        files: Sequence[SolutionFile],
+        settings: ApplySettings,
+        directions: Sequence[Direction],
+        used: Sequence[str],
+    ) -> None:
+        """Of the model's `directions`, those named in `used` enter the output."""
+        self._files = [
+            _FileGains(file, settings, directions, used, _is_common(file, files, directions))
+            for file in files
+        ]
+        self._parts: dict[GainSampler, Sequence[GainSampler]] = {}
+        self._gains = Counter[str]()
+
+    def samplers(self, ms: VisibilitySource, needs_all_four: bool) -> list[GainSampler]:
+        """The gains of each of an MS's windows. See `check_fit`."""
+        windows = zip(*(file.samplers(ms, needs_all_four) for file in self._files), strict=True)
+        products = {reduce(GainSampler.followed_by, parts): parts for parts in windows}
+        self._parts |= products
+        return list(products)
+
+    def record(self, sampler: GainSampler) -> None:
+        """Take note of a window that has been written."""
+        for file, part in zip(self._files, self._parts.pop(sampler), strict=True):
+            file.distances.add(part.distances())
+        self._gains.update(solutions=1, starved=not sampler.any_good)
+
+    def warnings(self, counts: Mapping[str, float]) -> list[str]:
+        """What to say once the output, which has these `counts`, is written."""
+        now = alarms({**counts, **self._gains})
+        return now + [text for file in self._files for text in file.warnings(now)]
+
+
+def _is_common(
+    file: SolutionFile, files: Sequence[SolutionFile], directions: Sequence[Direction]
+) -> bool:
+    """Whether a file serves every direction: beside others, one with a lone direction does.
+
+    It does not if that is one among several directions of the model or of another file.
+    """
+    if len(files) == 1 or len(file.axes.directions) > 1:
+        return False
+    lists = [[direction.name for direction in directions], *(f.axes.directions for f in files)]
+    return not any(len(names) > 1 and file.axes.directions[0] in names for names in lists)
+
+
+class _FileGains:
+    """One file's part of the gains."""
 
     def __init__(
         self,
@@ -30,13 +81,14 @@ class StoredGains:
         settings: ApplySettings,
         directions: Sequence[Direction],
         used: Sequence[str],
+        common: bool,
     ) -> None:
-        """Of the model's `directions`, those named in `used` enter the output."""
+        """A `common` file serves every direction with its only one."""
         self._file, self._carrying = file, carrying_of(settings)
         self._solved = SolvedWindows(file.windows, settings.solved_as)
         before = solved_settings(file)
         self._solved_column = before.data_column if before and file.windows else None
-        self._distances, self._gains = Distances(), Counter[str]()
+        self.distances = Distances()
         wanted = [*used]
         if Output.of(settings).corrects and settings.correct_towards is not None:
             wanted.append(settings.correct_towards)
@@ -46,7 +98,7 @@ class StoredGains:
         places = np.array([(one.ra, one.dec) for one in directions]).reshape(-1, 2)
         extra = [name for name in wanted if name not in names]
         places = np.concatenate([places, np.zeros((len(extra), 2))])
-        found, doubts = match_directions(file, names + extra, places)
+        found, doubts = match_directions(file, names + extra, places, common=common)
         theirs = dict(zip(names + extra, found, strict=True))
         self.directions = [theirs[name] for name in wanted]
         """The file's name for each used direction, and then for the one to correct for."""
@@ -77,22 +129,15 @@ class StoredGains:
             samplers[-1].check_reach(ms.slot_times[ms.slots_of(window.index)])
         return samplers
 
-    def record(self, sampler: GainSampler) -> None:
-        """Take note of a window that has been written."""
-        self._distances.add(sampler.distances())
-        self._gains.update(solutions=1, starved=not sampler.any_good)
-
-    def warnings(self, counts: Mapping[str, float]) -> list[str]:
-        """What to say once the output, which has these `counts`, is written."""
-        now = alarms({**counts, **self._gains})
+    def warnings(self, now: Sequence[str]) -> list[str]:
+        """What to say of this file, beside the alarms of this run."""
         earlier = json.loads(self._file.provenance.get("summary", "{}")).get("counts", {})
         then = [text for text in alarms(earlier) if text not in now]
         return [
-            *now,
             *(
                 f"The run that made {self._file.path} ended with this warning: {one}"
                 for one in then
             ),
             *self._warnings,
-            *distance_warnings(self._file.path, self._distances),
+            *distance_warnings(self._file.path, self.distances),
         ]

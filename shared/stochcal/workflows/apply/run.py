@@ -61,24 +61,23 @@ def write_output(
     command = "predict" if isinstance(settings, PredictSettings) else "apply"
     budget, threads = memory_budget(settings), thread_count(settings)
     with ExitStack() as stack:
-        file, warnings = None, list[str]()
-        if settings.solutions is not None:
-            from stochcal.workflows.apply import solutions
+        files, warnings = [], list[str]()
+        if settings.solutions:
+            from stochcal.workflows.apply.files import open_solutions
             from stochcal.workflows.apply.inherit import inherit
 
-            opening = solutions.open_solutions(settings.solutions, Path(names[0]), settings)
-            file = stack.enter_context(opening)
-            settings, warnings = inherit(settings, file, names)
+            files = stack.enter_context(open_solutions(settings, Path(names[0])))
+            settings, warnings = inherit(settings, files, names)
         elif command == "apply" or any(
             getattr(settings, n) != f.default for n, f in _OF_SOLUTIONS.items()
         ):
             raise SettingsError("There are no solutions to apply; give --solutions FILE.")
-        output, model = Output.of(settings), _model_of(settings, file is not None)
+        output, model = Output.of(settings), _model_of(settings, bool(files))
         stored = None
-        if file is not None:
+        if files:
             from stochcal.workflows.apply.gains import StoredGains
 
-            stored = StoredGains(file, settings, model.whole, [d.name for d in model.directions])
+            stored = StoredGains(files, settings, model.whole, [d.name for d in model.directions])
         sets, sweeps = [], []
         for name in names:
             ms = MeasurementSet(

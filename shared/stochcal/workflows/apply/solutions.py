@@ -1,16 +1,12 @@
 """Stored solutions, matched to the settings, the sky and the data that they are applied to."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 
 from stochcal.config import (
-    ApplySettings,
     DataSettings,
     SkySettings,
 )
@@ -23,7 +19,6 @@ from stochcal.ms.locks import CASACORE
 from stochcal.ms.tables import open_main
 from stochcal.sky.load import load_sky
 from stochcal.solutions.carry import Carrying
-from stochcal.solutions.convert import convert, detect_format
 from stochcal.solutions.h5read import SolutionFile
 from stochcal.solutions.inputs import SolvedWindow, spans_of
 from stochcal.solutions.terms import ROTATIONS, product_type
@@ -64,23 +59,6 @@ def text_context(
     elif clusters is not None:
         raise SettingsError("--clusters describes a sky model; add --sky.")
     return context
-
-
-@contextmanager
-def open_solutions(path: Path, first_ms: Path, settings: ApplySettings) -> Iterator[SolutionFile]:
-    """An H5parm, or SAGECal's text by way of a temporary one."""
-    if detect_format(path) == "h5parm":
-        with SolutionFile(path, solset=settings.solset, soltabs=settings.soltab or None) as file:
-            yield file
-        return
-    if settings.solset or settings.soltab:
-        raise SettingsError(f"{path} is not an H5parm; leave out --solset and --soltab.")
-    context = text_context(first_ms, settings, settings.sky, settings.clusters)
-    with TemporaryDirectory(prefix="stochcal-") as folder:
-        (converted,) = convert(path, Path(folder, "solutions.h5"), **context)
-        with SolutionFile(converted) as file:
-            file.path = path  # for messages
-            yield file
 
 
 def carrying_of(settings: InterpolationSettings) -> Carrying:
