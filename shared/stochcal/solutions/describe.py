@@ -101,7 +101,9 @@ def _contents(file: SolutionFile) -> Iterator[str]:
         records = len(next(iter(file.trace.values())))
         yield f"  Trace:      {records} records of {', '.join(file.trace)}"
     for key, value in file.provenance.items():
-        lines = str(value).splitlines()
+        lines = (
+            ["recorded, for `convert --regions`"] if key == "facets" else str(value).splitlines()
+        )
         yield f"  {key}: {lines[0]}" if len(lines) == 1 else f"  {key}:"
         if len(lines) > 1:
             yield from (f"    {line}" for line in lines)

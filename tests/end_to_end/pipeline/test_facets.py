@@ -254,7 +254,8 @@ def test_the_facets_of_a_run_stay_with_its_solutions(field, capsys, transport):
     options = ["--facets", own, "--merge", "east=facet_3+facet_5", "--transport", transport]
     field.calibrate([*sources, (22, 0)], *options, *chosen)
     solved = stochcal.read_solutions(field.solutions)
-    capsys.readouterr()
+    run("inspect", field.solutions)
+    assert "facets: recorded" in capsys.readouterr().out
     run("convert", field.solutions, field.pair)
     assert "3 direction(s) to the 6 facet(s)" in capsys.readouterr().err
 
