@@ -233,6 +233,29 @@ def test_a_row_that_a_flagger_has_since_flagged_whole_stays_flagged(path, caplog
     assert f"{12 * 2 * 4} flags" in caplog.text and "run it again" in caplog.text
 
 
+@pytest.mark.parametrize("again", [True, False])
+def test_a_channel_or_time_that_was_flagged_on_every_baseline_stays_flagged(path, again):
+    run(path, bad=0)
+    first = (column(path, "TIME") == column(path, "TIME")[0])[:, None, None]
+    theirs = first | (np.arange(8) == 5)[:, None] & np.ones(4, bool)
+    put(path, FLAG=column(path, "FLAG") | theirs)
+    assert np.array_equal(as_read(path)[1], theirs)
+    if again:
+        assert run(path, bad=1) == run(path, bad=0)
+    restore(path, DataSettings())
+    assert np.array_equal(column(path, "FLAG"), theirs)
+
+
+def test_rounds_of_stochcal_alone_draw_no_warning(path, caplog):
+    put(path, WEIGHT_SPECTRUM=column(path, SPECTRUM) * ~on(path, 3))
+    run(path)
+    run(path, bad=1, data_column="OUT", output_column="NEXT")
+    assert not any(as_read(path, data_column=name)[2] for name in ("DATA", "OUT", "NEXT"))
+    without_checksums(path)
+    assert not any(as_read(path, data_column=name)[2] for name in ("DATA", "OUT", "NEXT"))
+    assert restore(path, DataSettings()) and not caplog.text
+
+
 @pytest.mark.parametrize("resume", [True, False])
 def test_flags_that_a_killed_run_never_set_are_not_cleared(path, resume):
     run(path, bad=0, stop=True)

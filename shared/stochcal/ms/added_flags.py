@@ -14,14 +14,16 @@ import numpy as np
 
 from stochcal.arrays import Bool, Int
 from stochcal.ms import checksums, marks
-from stochcal.ms.cells import fitting_cells
+from stochcal.ms.cells import Cells, fitting_cells
 from stochcal.ms.checksums import Sums
 from stochcal.ms.new_column import CHECKSUM_SHAPE, NewColumn
 from stochcal.ms.part import Part, Shape
+from stochcal.ms.scan import run_starts
 from stochcal.ms.tables import Table
 
 _ADDED, _ORIGINAL = 0, 1  # places among a row's checksums
 _PENDING = 2  # in place of a checksum: the row's flags have not been added to FLAG yet
+_WITNESSES = 2  # baselines; one alone says nothing about the others
 
 
 def flag_column(output_column: str) -> NewColumn:
@@ -51,11 +53,12 @@ class Added:
     pending: Bool  # (row,) not in FLAG yet
     disowned: Bool  # (row,) another program has averaged the row, or flagged the whole of it
     reflagged: Bool  # (row,) another program has changed its flags in any way
+    covered: Bool  # like `flags`: another program has flagged this channel of the whole slot
 
     @property
     def ours(self) -> Bool:
         """The flags that FLAG has on stochcal's account alone."""
-        return self.flags & ~(self.pending | self.disowned)[:, None, None]
+        return self.flags & ~(self.pending | self.disowned)[:, None, None] & ~self.covered
 
 
 class FlagState:
@@ -80,7 +83,22 @@ class FlagState:
             differs = (sums != self.checksums(flags)) & (sums % 2 == 1)
             reflagged = differs[:, _ORIGINAL]
             disowned = differs[:, _ADDED] | row_flags | reflagged & self.flags.all((1, 2))
-            self.added[name] = Added(flags, sums[:, _ADDED] == _PENDING, disowned, reflagged)
+            covered = self._covered(table, rows, reflagged)
+            pending = sums[:, _ADDED] == _PENDING
+            self.added[name] = Added(flags, pending, disowned, reflagged, covered)
+
+    def _covered(self, table: Table, rows: Int, reflagged: Bool) -> Bool:
+        """Where every baseline of a slot is flagged, and some of them anew by another program."""
+        covered = np.zeros(self.flags.shape, bool)
+        if reflagged.any():
+            keys = [Cells(table, name).get(rows) for name in ("TIME", "DATA_DESC_ID")]
+            order = np.lexsort(keys)
+            starts = run_starts(*(key[order] for key in keys))
+            theirs = (self.original & reflagged[:, None, None])[order]
+            whole = np.logical_and.reduceat(self.flags[order], starts)
+            whole &= np.add.reduceat(theirs, starts, dtype=np.int32) >= _WITNESSES
+            covered[order] = np.repeat(whole, np.diff(starts, append=len(rows)), 0)
+        return covered
 
     def checksums(self, added: Bool) -> Sums:
         """(row, 4) for these added flags. With INTERVAL in them, they show averaging in time."""

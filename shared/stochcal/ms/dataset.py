@@ -118,12 +118,12 @@ class MeasurementSet(Inputs):
                 self._parts.flush()
                 self._parts.refresh()
             self._ignored_flags = tuple(set(self._ignored_flags) - {column.name})
-            self._foreign_flags.pop(column.name, None)
             resumed = self._take(column, owner)
             self._add_checksums(column.name)
             for part, rows, _ in self._selected_rows():
                 added_flags.mark_pending(part, column.name, rows)
             self._parts.flush()
+            self._parts.refresh()
             return resumed
 
     def publish_flags(self, output_column: str) -> None:

@@ -51,7 +51,7 @@ class Inputs(Reader):
         self._changing: set[str] = set()
         self._ignored_flags: tuple[str, ...] = ()  # added for columns other than the data's
         self._honoured_flags: tuple[str, ...] = ()
-        self._foreign_flags: dict[str, Bool] = {}  # (row,) where FLAG is not a column's doing
+        self._flags_disputed = False  # whether FLAG has some of those for another reason too
         self._finder: lineage.WeightFinder | None = None  # if no single column has the weights
         self._finding: tuple[str, str, str | None] = ("", "", None)  # its arguments
         self._weight_digest = b""
@@ -147,7 +147,7 @@ class Inputs(Reader):
             digest = hashlib.sha256(provenance.fingerprint(self._selection, names, files).encode())
             for rows, cell in self._row_groups() if self._inputs else ():
                 read = partial(fitting_cells, self._table, rows=rows, cell=cell, dtype=np.bool_)
-                flags = self._as_described(read, rows)
+                flags = self._as_described(read, rows, cell)
                 if self._row_flags:
                     flags[self._selection.scan.read("FLAG_ROW", rows)] = True
                 digest.update(np.packbits(flags).tobytes())
@@ -182,12 +182,11 @@ class Inputs(Reader):
             f"FLAG has flags that were added for {outputs}; {data_column} is read without them. "
             + _RESTORE
         )
-        for rows, cell in self._row_groups():
-            for name, found in added_flags.FlagState(table, rows, cell).added.items():
-                if (foreign := found.pending | found.disowned).any():
-                    if name not in self._foreign_flags:
-                        self._foreign_flags[name] = np.zeros(table.nrows(), bool)
-                    self._foreign_flags[name][rows] = foreign
+        self._flags_disputed = any(
+            (added.ours != added.flags).any()
+            for rows, cell in self._row_groups()
+            for added in added_flags.FlagState(table, rows, cell).added.values()
+        )
 
     def _find_weights(self, data_column: str) -> None:
         """Look past earlier updates of the weights, except where they have changed since."""
@@ -312,18 +311,23 @@ class Inputs(Reader):
                     return fitting_cells(self._table, name, rows, cell, dtype)[:, channels]
             return Reader._read(self, row_block, name, channels, dtype, None)
 
-        return self._as_described(read, row_block.rows) if column == "FLAG" else read(column)
+        if column != "FLAG":
+            return read(column)
+        return self._as_described(read, row_block.rows, self._cell(row_block), channels)
 
-    def _as_described(self, read: Callable[[str], Bool], rows: Int) -> Bool:
+    def _as_described(
+        self, read: Callable[[str], Bool], rows: Int, cell: Shape, channels: slice = _ALL
+    ) -> Bool:
         """FLAG without the flags that were added for other columns; `read` gives any column."""
         flags = read("FLAG")
         if self._ignored_flags and flags.any():
-            ignored = np.zeros(flags.shape, bool)
-            for name in self._ignored_flags:
-                added = read(name)
-                if name in self._foreign_flags:
-                    added[self._foreign_flags[name][rows]] = False
-                ignored |= added
+            if self._flags_disputed:
+                with reading(self.path, "the flags"):
+                    added = added_flags.FlagState(self._table, rows, cell).added
+                ours = [added[name].ours[:, channels] for name in self._ignored_flags]
+            else:
+                ours = [read(name) for name in self._ignored_flags]
+            ignored = np.logical_or.reduce(ours)
             for name in self._honoured_flags:
                 ignored &= ~read(name)
             flags &= ~ignored

@@ -110,12 +110,14 @@ class WeightFinder:
         adopted = state.adopted.reshape(shape)
         if self._own is not None:
             stale = _is_stale(self.table, self._data_column, self._own, rows, cell)
+            own = fitting_cells(self.table, self._own, rows, cell, np.float32)
+            if stale.any():  # It does not matter where there never was any weight.
+                stale &= (values != own).any((1, 2))
             reweighted = self._is_reweighted(state, rows, cell)
             # Without a record of which weights changed, it may have been all those in the row.
             unknown = reweighted & ~in_row(adopted | replaced)
             replaced = replaced | reweighted & adopted | unknown | stale[:, None, None]
             foreign |= unknown.ravel()
-            own = fitting_cells(self.table, self._own, rows, cell, np.float32)
             values = np.where(replaced, values, own)
         return Weights(values, foreign, stale, bool(replaced.any() or adopted.any()))
 

@@ -90,7 +90,7 @@ def _clear_flags(path: Path, parts: Sequence[Part]) -> bool:
     if left:
         log.warning(
             f"{path}: {left:,} flags of --flag-unsolved are left, since another program has "
-            "averaged their rows or flagged the whole of them."
+            "averaged their rows, or flagged the whole row or that channel of every baseline."
         )
     if cleared and reflagged:
         log.warning(

@@ -296,7 +296,8 @@ def _as_standard(name: str, spectrum: F32) -> F32:
     """What a standard column holds for weights (row, channel, correlation)."""
     values = spectrum
     if not name.endswith("_SPECTRUM"):
-        values = spectrum.sum(1, dtype=float) / np.maximum(1, np.count_nonzero(spectrum, axis=1))
+        counts = spectrum.shape[1] if spectrum.all() else np.count_nonzero(spectrum, axis=1)
+        values = spectrum.sum(1, dtype=float) / np.maximum(1, counts)
     if name.startswith("SIGMA"):  # CASA's sigma for no weight is −1.
         values = np.where(values > 0, np.where(values > 0, values, 1) ** -0.5, -1)
     return values.astype(np.float32, copy=False)
