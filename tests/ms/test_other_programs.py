@@ -7,6 +7,7 @@ from casacore import tables
 from stochcal.config import ApplySettings, DataSettings
 from stochcal.errors import MeasurementSetError
 from stochcal.ms import saved_weights
+from stochcal.ms.alias import alias_of
 from stochcal.ms.dataset import MeasurementSet
 from stochcal.ms.meaning import POLARISATION_FRAME
 from stochcal.ms.restore import restore
@@ -107,6 +108,19 @@ def test_restore_leaves_another_programs_weights_and_says_so(path, caplog, chang
     assert np.array_equal(column(path, "WEIGHT_SPECTRUM_ORIGINAL"), original)
     assert f"{12 if changed == 'station' else 24} of 24 rows of {SPECTRUM}" in caplog.text
     assert not any(name.startswith("STOCHCAL") for name in names(path))
+
+
+@pytest.mark.parametrize("layout", ["tiled", "standard"])
+def test_rows_that_only_the_lock_file_counts_are_read_and_restored(tmp_path, layout):
+    path, _ = make(tmp_path, layout)
+    before = state(path)
+    run(path)
+    append_night(path, "kept")
+    with open_ms(path), alias_of(path) as alias, look(alias) as table:
+        assert table.nrows() == 48
+    restore(path, DataSettings())
+    for name in ("DATA", "FLAG", "WEIGHT", SPECTRUM):
+        assert same_cells(state(path)[name], [*before[name]] * 2)
 
 
 def test_a_saved_weight_that_was_changed_is_never_written(path):

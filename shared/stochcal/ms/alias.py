@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from stochcal.ms.storage import abandon
-from stochcal.ms.tables import Table, open_table, table_type
+from stochcal.ms.tables import Table, open_table, renew_row_count, table_type
 
 
 def make_alias(path: Path) -> Path:
@@ -45,6 +45,8 @@ def alias_of(path: Path) -> Iterator[Path]:
         return
     folder = make_alias(path)
     try:
+        with open_table(path.resolve()) as table:
+            renew_row_count(folder, table)
         yield folder
     finally:
         shutil.rmtree(folder, ignore_errors=True)

@@ -20,7 +20,7 @@ from stochcal.ms.cells import Cells, rows_per_call
 from stochcal.ms.scan import Scan, run_starts
 from stochcal.ms.spectral import read_descriptions
 from stochcal.ms.storage import Storage
-from stochcal.ms.tables import Table, is_locked, manager_files, managers
+from stochcal.ms.tables import Table, is_locked, manager_files, managers, renew_row_count
 from stochcal.ms.tiles import Tiles, find_tiles, reconcile
 from stochcal.util.atomic import sync_folder
 
@@ -42,6 +42,8 @@ class Part:
         self._direct: dict[str, Tiles | None] = {}
         self._tiled: dict[str, bool] = {}
         self._unflushed = False
+        if storage is not None:  # Aliases and changes of columns do without table.lock.
+            renew_row_count(self.path, table)
 
     @property
     def storage(self) -> Storage:

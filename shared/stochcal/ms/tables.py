@@ -19,6 +19,7 @@ from stochcal.ms.locks import CASACORE
 Table: TypeAlias = Any
 
 _ROW_COLUMNS = ("TIME", "ANTENNA1", "ANTENNA2", "DATA_DESC_ID", "FIELD_ID", "UVW")
+_ROW_COUNT_AT = 21  # bytes into table.dat: after a mark, a length, "Table" and a version
 _POLL_SECONDS = 0.05
 _UNEVEN = "must have same description"
 
@@ -96,6 +97,19 @@ def table_type(path: Path) -> str | None:
                 found = re.search(rb"(Plain|Ref|Concat)Table", file.read(64))
             return found[0].decode() if found else None
     return None
+
+
+def renew_row_count(path: Path, table: Table) -> None:
+    """Write the number of rows into table.dat, if it has another.
+
+    A program that only adds rows, as dask-ms does, leaves their number in table.lock alone. It is
+    four bytes here in version 2 of the file, and eight in version 3.
+    """
+    with (path / "table.dat").open("r+b") as file:
+        if width := {2: 4, 3: 8}.get(int.from_bytes(file.read(_ROW_COUNT_AT)[-4:])):
+            count = table.nrows().to_bytes(width)
+            if file.read(width) != count:
+                os.pwrite(file.fileno(), count, _ROW_COUNT_AT)
 
 
 def out_of_files(path: Path, error: object) -> str | None:
