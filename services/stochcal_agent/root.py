@@ -9,7 +9,7 @@ from pathlib import Path, PurePosixPath
 
 from stochcal.config import Settings
 from stochcal.errors import MeasurementSetError, SettingsError
-from stochcal.ms import tables
+from stochcal.ms import multi, tables
 from stochcal.ms.dataset import MeasurementSet
 from stochcal.ms.locks import CASACORE
 from stochcal.rpc.v1.agent_pb2 import FoundSet
@@ -135,9 +135,7 @@ class DataRoot:
         seen.add(place)
         if main:
             timeout = settings.lock_timeout
-            table = tables.open_main(
-                place, writable=False, locking=settings.locking, timeout=timeout
-            )
+            table = multi.open_set(place, writable=False, locking=settings.locking, timeout=timeout)
         elif _is_self_contained(place):
             return
         with tables.reading(place, "its links to other tables"):

@@ -14,10 +14,11 @@ from stochcal.ms import metadata, spectral
 from stochcal.ms.cells import cell_shape, rows_per_call
 from stochcal.ms.centre import field_centre
 from stochcal.ms.locks import CASACORE
+from stochcal.ms.multi import open_set
 from stochcal.ms.output import owner_of
 from stochcal.ms.scan import Census, Scan, take_census
 from stochcal.ms.slots import find_slots, stated_seconds
-from stochcal.ms.tables import managers, open_main, reading
+from stochcal.ms.tables import managers, reading
 
 
 @dataclass(frozen=True)
@@ -107,7 +108,7 @@ class Summary:
 
 def describe(path: Path, *, locking: bool = True, lock_timeout: float = 10.0) -> Summary:
     """Summarise a Measurement Set in bounded memory. Reads its flags but not its visibilities."""
-    table = open_main(path, writable=False, locking=locking, timeout=lock_timeout)
+    table = open_set(path, writable=False, locking=locking, timeout=lock_timeout)
     try:
         scan = Scan(path, table)
         summary = Summary(path, scan.row_count)

@@ -16,7 +16,7 @@ from stochcal.ms import marks, new_column
 from stochcal.ms.new_column import NewColumn
 from stochcal.ms.part import Part
 from stochcal.ms.storage import Storage
-from stochcal.ms.tables import open_table, repair_files, table_type
+from stochcal.ms.tables import Table, open_main, open_table, repair_files, table_type
 
 log = logging.getLogger(__name__)
 
@@ -41,6 +41,11 @@ def listed_parts(path: Path) -> list[Path]:
             # casacore writes ././ for the table's own folder, and ./ for the one around it.
             found.append(((path if name.startswith("././") else path.parent) / name).resolve())
     return found
+
+
+def open_set(path: Path, *, writable: bool, locking: bool, timeout: float) -> Table:
+    """`open_main`, which also repairs a multi-MS. Call this without `CASACORE`, as it may wait."""
+    return open_main(path, writable=writable, locking=locking, timeout=timeout, even_out=_repair)
 
 
 def open_part(path: Path) -> Part:
@@ -116,23 +121,30 @@ def even_out(parts: Sequence[Part]) -> bool:
     return bool(wanted)
 
 
-def repair(path: Path) -> bool:
+def _repair(path: Path) -> bool:
     """Even out the parts of a multi-MS, if they are in or beside it and are not locked."""
-    members, around = listed_parts(path.resolve()), path.resolve().parent
-    if not all(one.is_relative_to(around) and _is_ordinary(one) for one in members):
-        return False
-    with ExitStack() as stack:
+    with suppress(OSError, RuntimeError), ExitStack() as stack:
         parts = []
-        for member in dict.fromkeys(members):
+        for member in _own_parts(path):
             parts.append(open_part(member))
             stack.callback(parts[-1].close)
-        return even_out(parts)
+        changed = bool(parts) and even_out(parts)
+        stack.close()
+        return changed
+    return False
+
+
+def _own_parts(path: Path) -> list[Path]:
+    """The parts of a multi-MS if all are ordinary tables in or beside it, and otherwise none."""
+    members, around = listed_parts(path.resolve()), path.resolve().parent
+    near = all(member.is_relative_to(around) and _is_ordinary(member) for member in members)
+    return list(dict.fromkeys(members)) if near else []
 
 
 def _is_ordinary(path: Path) -> bool:
     """Whether a table is plain, and has no link through which another file could be changed."""
     plain = table_type(path) == "PlainTable"
-    return plain and all(one.is_dir() or not one.is_symlink() for one in path.iterdir())
+    return plain and all(entry.is_dir() or not entry.is_symlink() for entry in path.iterdir())
 
 
 def _multis_near(path: Path) -> Iterator[tuple[Path, list[Path]]]:

@@ -15,9 +15,10 @@ from stochcal.ms.cells import Cells
 from stochcal.ms.layout import RowBlock
 from stochcal.ms.locks import CASACORE
 from stochcal.ms.meaning import Meaning
+from stochcal.ms.multi import open_set
 from stochcal.ms.readahead import ReadAhead
 from stochcal.ms.selection import Selection
-from stochcal.ms.tables import Table, is_locked, open_main, reading
+from stochcal.ms.tables import Table, is_locked, reading
 from stochcal.ms.tiles import Tiles, find_tiles
 
 if TYPE_CHECKING:
@@ -49,7 +50,7 @@ class Reader(Meaning):
         self._tiles: dict[str, Tiles | None] = {}  # None for a column that only casacore may read
         try:
             open_files.admit(id(self), self.path)
-            self._open = open_main(
+            self._open = open_set(
                 self.path,
                 writable=writable,
                 locking=settings.locking,

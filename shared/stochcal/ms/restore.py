@@ -12,11 +12,12 @@ from stochcal._version import __version__
 from stochcal.config import DataSettings
 from stochcal.ms import added_flags, marks, new_column, provenance, saved_weights
 from stochcal.ms.cells import fitting_cells
+from stochcal.ms.multi import open_set
 from stochcal.ms.part import Part
 from stochcal.ms.parts import Parts
 from stochcal.ms.saved_weights import ORIGINAL, SavedWeights, in_row, saved_columns
 from stochcal.ms.storage import Storage, writing
-from stochcal.ms.tables import managers, open_main, require_writable
+from stochcal.ms.tables import managers, require_writable
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +31,7 @@ def restore(path: Path, settings: DataSettings) -> list[str]:
     with writing(path, "to it"):
         storage = Storage(path)
     try:
-        table = open_main(
+        table = open_set(
             path, writable=True, locking=settings.locking, timeout=settings.lock_timeout
         )
     except BaseException:

@@ -7,7 +7,7 @@ import errno
 import os
 import re
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -37,18 +37,26 @@ def open_table(path: Path, *, writable: bool = False, lock: str = "usernoread") 
     return table(str(path), readonly=not writable, lockoptions=lock, ack=False)
 
 
-def open_main(path: Path, *, writable: bool, locking: bool, timeout: float) -> Table:
+def open_main(
+    path: Path,
+    *,
+    writable: bool,
+    locking: bool,
+    timeout: float,
+    even_out: Callable[[Path], bool] = lambda _: False,
+) -> Table:
     """Open a main table and keep its read or write lock until it is closed.
 
     The lock is casacore's permanent kind: the others are dropped whenever any handle to the
     table goes away, a row selection included. Call this without `CASACORE`, as it may wait.
+    `even_out` may repair a multi-MS whose parts have different columns, and says if it did.
     """
     _require_folder(path)
     with suppress(OSError):  # Neither keeps a reader from its work.
         repair_files(path)
     if writable and journal.is_pending(path):
         # Repair as a reader: a writer would store again what it read before the repair.
-        table = open_main(path, writable=False, locking=locking, timeout=timeout)
+        table = open_main(path, writable=False, locking=locking, timeout=timeout, even_out=even_out)
         with CASACORE:
             table.close()
     deadline = time.monotonic() + timeout
@@ -59,7 +67,7 @@ def open_main(path: Path, *, writable: bool, locking: bool, timeout: float) -> T
                 table = open_table(path.resolve(), writable=writable, lock=lock)
             except RuntimeError as error:
                 if not re.search(r"lock on table .* could not be acquired", str(error), re.S):
-                    if _repair(path, unreadable=True) or _even_out(path, str(error)):
+                    if _repair(path, unreadable=True) or (_UNEVEN in str(error) and even_out(path)):
                         continue
                     raise MeasurementSetError(_explain(path, str(error))) from None
             else:
@@ -229,17 +237,6 @@ def _repair(path: Path, *, unreadable: bool) -> bool:
             f"{path} was left half-changed by a run that was killed, and cannot be repaired: "
             f"{error}. Run again with permission to write to it."
         ) from None
-
-
-def _even_out(path: Path, message: str) -> bool:
-    """Repair a multi-MS of which only some parts have been given a column."""
-    if _UNEVEN not in message:
-        return False
-    from stochcal.ms import multi
-
-    with suppress(OSError, RuntimeError):
-        return multi.repair(path)
-    return False
 
 
 def _require_folder(path: Path) -> None:
