@@ -27,6 +27,7 @@ from support.ms_builder import (
     same_cells,
     take,
 )
+from support.ms_runs import make
 
 
 @pytest.fixture
@@ -306,6 +307,16 @@ def test_an_emptied_table_info_is_restored(path):
         raise KeyboardInterrupt
     negate(path)
     assert (path / "table.info").read_bytes() == before
+
+
+def test_the_emptied_table_info_of_a_part_is_restored_with_its_multi_ms(tmp_path):
+    whole, _ = make(tmp_path, "multi")
+    before = (info := tmp_path / "1.ms" / "table.info").read_bytes()
+    with pytest.raises(KeyboardInterrupt), journal.guarding(info.parent):
+        info.write_bytes(b"")
+        raise KeyboardInterrupt
+    open_ms(whole).close()
+    assert info.read_bytes() == before
 
 
 def test_casacore_is_not_asked_to_write_its_catalogue_without_room(path, monkeypatch):

@@ -45,6 +45,9 @@ def listed_parts(path: Path) -> list[Path]:
 
 def open_set(path: Path, *, writable: bool, locking: bool, timeout: float) -> Table:
     """`open_main`, which also repairs a multi-MS. Call this without `CASACORE`, as it may wait."""
+    with suppress(OSError):  # Once casacore has read a blank table.info, it writes that back.
+        for member in _own_parts(path):
+            repair_files(member)
     return open_main(path, writable=writable, locking=locking, timeout=timeout, even_out=_repair)
 
 
