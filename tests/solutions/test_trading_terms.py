@@ -10,9 +10,11 @@ import numpy as np
 import pytest
 
 from stochcal.solutions.carry import Carrying
+from stochcal.solutions.fixed_terms import FixedSampler
 from stochcal.solutions.h5parm import SolutionFile
 from stochcal.solutions.matching import Match, SolvedWindows
 from stochcal.solutions.sampling import GainSampler
+from stochcal.solutions.term_sampler import Distances
 from stochcal.solutions.terms import Term
 from support.chains import jones_of
 from support.soltabs import Drawn, add_soltab, cells, header, store, window
@@ -229,6 +231,30 @@ def test_another_tools_tec_and_phase(tmp_path, seed):
         path = add_soltab(tmp_path / "s.h5", f"sol000/{kind}", kind, values[..., 0, 0], **axes)
     found = carried(path, BETWEEN, hz, ["phase", "tec"], linear=True)
     assert error(found, phases(start)) < 0.1 * abs(TEC) * (1 / hz[0] - 1 / hz.mean()) + EXACT
+
+
+@SEEDS
+@pytest.mark.parametrize("kind", ["diagonal", "diagonal-phase"])
+def test_fixed_terms_keep_their_product(tmp_path, seed, kind):
+    """Bad values make the two terms come from different scans, and the delay is aliased."""
+    rng = np.random.default_rng(seed)
+    start, delay = spread(rng, 3, elements=2), spread(rng, 1e-9, 2)
+    angle = start - 2 * np.pi * delay * L_BAND.mean() + gauge(rng, 2)
+    gain = np.exp(1j * angle) if kind == "diagonal" else angle
+    delay += 1e-6 * rng.integers(-1, 2, delay.shape)
+    delay[0, :, 1] = gain[1, :, 2] = np.nan
+    path = chain_file(tmp_path, [term("delay", delay, L_BAND), term(kind, gain, L_BAND)], L_BAND)
+    target = window(BETWEEN, L_BAND + 3e5, centre=(2.0, 0.1))
+    with SolutionFile(path) as file:
+        chain, names = [table.soltabs for table in file.terms], (file.axes.stations, None)
+    found = np.eye(2)
+    for own, soltabs in zip(("delay", kind), chain, strict=True):
+        sampler = FixedSampler(path, soltabs, chain, [target])
+        with sampler.open() as file:
+            values = np.array([sampler.at(file, t, target, names, Distances()) for t in BETWEEN])
+        found = found @ jones_of(own, values, target.freq_hz)
+    assert sampler.by_channel
+    assert error(found, phases(start)) < 2 * np.pi * 2e-9 * (np.ptp(L_BAND) / 2 + 3e5)
 
 
 def test_the_footprint_covers_the_memory_however_long_the_file(tmp_path):

@@ -1,7 +1,6 @@
 """Terms whose values come from an H5parm, and are not solved."""
 
 from collections.abc import Sequence
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -17,16 +16,24 @@ from stochcal.roles.fusion.chain.unknowns import Unknown
 from stochcal.roles.fusion.export import header_of
 from stochcal.solutions import terms
 from stochcal.solutions.directions import match_directions, serves_all
+from stochcal.solutions.fixed_terms import FixedSampler
 from stochcal.solutions.h5parm import SolutionFile
-from stochcal.solutions.sampling import distance_warnings, sample_term
+from stochcal.solutions.sampling import distance_warnings
 from stochcal.solutions.term_sampler import Distances
 
 
 class FixedTerm:
     """One term of a file, carried to a job's slots and channels as `apply` would carry it."""
 
-    def __init__(self, path: Path, spec: TermSpec, plan: Plan, datasets: Sequence[Dataset]) -> None:
-        """Refuses a file that does not hold such a term."""
+    def __init__(
+        self,
+        path: Path,
+        spec: TermSpec,
+        plan: Plan,
+        datasets: Sequence[Dataset],
+        chain: Sequence[TermSpec] = (),
+    ) -> None:
+        """Refuses a file that does not hold such a term. `chain` has its partners too."""
         self._path, self._spec, self._plan, self._datasets = path, spec, plan, datasets
         with SolutionFile(path, soltabs=spec.fixed) as file:
             kinds = [one.term.kind for one in file.terms]
@@ -45,6 +52,8 @@ class FixedTerm:
             names, doubts = match_directions(file, [one.name for one in plan.directions], places)
             self._names = None if self.common else names
             file.direction_indices(self._names)
+        windows = header_of(plan, datasets).windows
+        self._sampler = FixedSampler(path, spec.fixed, [term.fixed for term in chain], windows)
         self.doubts = [] if self.common else list(doubts.values())
 
     def cells(self, datasets: Sequence[Dataset]) -> FreqCells:
@@ -56,7 +65,7 @@ class FixedTerm:
     def time_edges(self, span: tuple[float, float]) -> F64:
         """(time, 2) the runs of the job's slots in an interval that have the same cell nearest."""
         slots = time_cells(Resolution("slots", 1), span, self._datasets, None)
-        firsts = _run_starts(_nearest(self._term.time_edges, slots.mean(1)))
+        firsts = _run_starts(_nearest(self._sampler.time_edges, slots.mean(1)))
         return np.column_stack([slots[firsts, 0], slots[np.append(firsts[1:], len(slots)) - 1, 1]])
 
     def unknown(
@@ -65,18 +74,15 @@ class FixedTerm:
         """The term in an interval, on the channels of `datasets`; and warnings if it is far off."""
         edges, cells, distances = self.time_edges(span), self.cells(datasets), Distances()
         parts = []
-        with SolutionFile(self._path, soltabs=self._spec.fixed) as file:
+        with self._sampler.open() as file:
             for window in header_of(self._plan, datasets).windows:
-                sample = partial(
-                    sample_term, file, file.terms[0], window=window, distances=distances
-                )
-                given, firsts = (
-                    (window.freq_hz, self._plan.stations, self._names),
-                    self._runs(window.freq_hz),
-                )
+                given = window, (self._plan.stations, self._names), distances
+                firsts = self._runs(window.freq_hz)
                 # A time at a time, as each comes on every channel.
                 parts.append(
-                    np.array([sample(time, *given)[0, firsts] for time in edges.mean(1)[:, None]])
+                    np.array(
+                        [self._sampler.at(file, time, *given)[firsts] for time in edges.mean(1)]
+                    )
                 )
         sampled, elements = np.concatenate(parts, 1), terms.TYPES[self._spec.kind].elements
         if sampled.shape[-1] > elements:
@@ -91,6 +97,8 @@ class FixedTerm:
         return term, distance_warnings(self._path, distances)
 
     def _runs(self, freq_hz: F64) -> Int:
+        if self._sampler.by_channel:
+            return np.arange(len(freq_hz))
         return _run_starts(_nearest(self._term.freq_edges, freq_hz))
 
 

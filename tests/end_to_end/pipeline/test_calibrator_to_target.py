@@ -1,0 +1,60 @@
+"""Two scans of a calibrator with cable delays, and a target between them."""
+
+import numpy as np
+import pytest
+
+import stochcal
+from support import ms_builder as builder
+from support.pipeline import column
+
+STATIONS, NOISE = 12, 0.1
+FREQ_HZ = 1.4e9 + 1e6 * np.arange(32)
+CHAIN = ["diagonal:freq=all:time=scan", "delay:time=scan"]
+SKY = "format = Name, Type, Ra, Dec, I\nS, POINT, {0}rad, 0.8rad, 1\n"
+
+
+def observed(folder, seed):
+    """The set, whose fields each have 1 Jy at their centre, and the two sky models."""
+    rng, rows = np.random.default_rng(seed), builder.grid(12, STATIONS)
+    scan = np.digitize(rows["TIME"], np.unique(rows["TIME"])[[4, 8]])
+    rows |= {"SCAN_NUMBER": scan, "FIELD_ID": scan % 2}
+    band = builder.Band(FREQ_HZ, width_hz=1e6)
+    ms = builder.build(folder / "a.ms", rows, [band], fields=("cal", "target"))
+    builder.put(ms, "FIELD", PHASE_DIR=np.array([[[1.0, 0.8]], [[1.3, 0.8]]]))
+    delay, phase = rng.uniform(-5e-9, 5e-9, (STATIONS, 1, 1)), rng.uniform(-3, 3, (STATIONS, 1, 2))
+    gain = np.exp(1j * (2 * np.pi * delay * FREQ_HZ[:, None] + phase))
+    data = NOISE * rng.normal(size=(len(scan), len(FREQ_HZ), 4, 2)) @ [1, 1j]
+    data[..., ::3] += gain[rows["ANTENNA1"]] * gain[rows["ANTENNA2"]].conj()
+    clear = {"FLAG": np.zeros(data.shape, bool), "FLAG_ROW": np.zeros(len(scan), bool)}
+    builder.put(ms, DATA=data, WEIGHT_SPECTRUM=np.ones(data.shape), **clear)
+    for name, ra in (("cal", 1.0), ("target", 1.3)):
+        (folder / f"{name}.txt").write_text(SKY.format(ra))
+    return ms, folder / "cal.txt", folder / "target.txt"
+
+
+def solved(ms, sky, chain):
+    return stochcal.calibrate(ms, sky=sky, field="cal", term=chain, solutions_only=True, threads=1)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_target_keeps_its_flux(tmp_path, seed):
+    ms, sky, _ = observed(tmp_path, seed)
+    file = solved(ms, sky, CHAIN).solutions
+    stochcal.apply(
+        ms, solutions=file, field="target", output="corrected-data", interpolation="linear"
+    )
+    values = column(ms, "CORRECTED_DATA")[column(ms, "FIELD_ID") == 1][..., ::3]
+    # The calibrator's noise adds half as much variance again.
+    assert abs(values.real.mean() - 1) < 5 * NOISE * np.sqrt(1.5 / values.size)
+
+
+@pytest.mark.parametrize("common", ["", ":common"])
+def test_a_fixed_bandpass_from_another_field_raises_no_doubt(tmp_path, common):
+    ms, sky, target = observed(tmp_path, 0)
+    file = solved(ms, sky, ["diagonal:freq=1channel:time=all"]).solutions
+    chain = [f"diagonal{common}:fixed=amplitude000+phase000", "scalar-phase:freq=all"]
+    options = {"initial_solutions": file, "solutions": tmp_path / "target.h5", "threads": 1}
+    summary = stochcal.calibrate(ms, sky=target, field="target", term=chain, **options)
+    assert "sky model" not in " ".join(summary.warnings)
+    residual = column(ms, "RESIDUAL_DATA")[column(ms, "FIELD_ID") == 1]
+    assert residual.std() < 1.05 * NOISE * np.sqrt(2)
