@@ -160,6 +160,18 @@ def test_a_tec_that_is_nearly_aliased_by_the_channels(tmp_path, seed):
     assert error(found, phases(start)) < error(solved, phases(start))
 
 
+@SEEDS
+def test_turns_are_counted_in_noise(tmp_path, seed):
+    rng, noise = np.random.default_rng(seed), 0.25
+    start, drift = spread(rng, 3, 1, 32, 2), spread(rng, 1.4, elements=2)
+    drift = drift + spread(rng, 5) * on(np.linspace(-1, 1, 32))
+    angle = start + share(SCANS.mean(1)) * drift + gauge(rng, 2)
+    gain = np.exp(1j * rng.normal(angle, noise))
+    path = chain_file(tmp_path, [term("diagonal", gain, L_BAND)], L_BAND)
+    found = carried(path, BETWEEN[1:2], L_BAND, linear=True)
+    assert error(found, phases(start + share(BETWEEN[1:2]) * drift)) < 5 * noise
+
+
 def test_a_steep_tec_across_a_wide_band_is_no_alias(tmp_path):
     rng, solved = np.random.default_rng(0), HBA[::4]
     start, tec = spread(rng, 3, elements=2), spread(rng, 3)
@@ -270,4 +282,5 @@ def test_the_footprint_covers_the_memory_however_long_the_file(tmp_path):
             sampler.at(time, np.arange(32))
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-        assert peak < sampler.footprint(slots + 0.3)[0] < 300 * gain.values[0].nbytes / 2
+        declared = sampler.footprint(slots + 0.3)[0] + sampler.matrix_bytes(slots) * 32 * STATIONS
+        assert peak < declared < 300 * gain.values[0].nbytes

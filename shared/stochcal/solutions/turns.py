@@ -14,7 +14,8 @@ _MOST_TURNS = 8  # across the band, beyond those that the delays and TECs give
 _TRIALS_PER_TURN = 8  # The nearest trial is then within 0.2 rad at the band's edges.
 _CELLS_PER_TURN = 4  # With fewer, unrelated phases pass for a slope.
 _COHERENT = 0.5  # Phasors with a shorter mean are scattered over most of the circle.
-_TIGHTER = 0.5  # Of the stations' variance: what cutting the circle elsewhere must bring it below.
+_ODDS = 100.0  # by which another cut of the circle must be likelier than that at ±π
+_SIGNIFICANT = 10.0  # Unrelated phases gain so much count × mean² once in a thousand searches.
 
 
 def expected_change(change: C128, freq_hz: F64, dispersive: F64) -> F64:
@@ -81,6 +82,7 @@ def _shape(phasors: C128, freq_hz: F64, dispersive: F64) -> tuple[F64, C128]:
             best = np.abs(means).argmax(0, keepdims=True)
             found = np.take_along_axis(means, best, 0)
             better = 1 - np.abs(found) < LEFT_OVER * (1 - np.abs(mean)) - np.finfo("f4").eps
+            better |= count * (np.abs(found) ** 2 - np.abs(mean) ** 2) > _SIGNIFICANT
             shape = np.where(better, base + np.moveaxis(slopes[best[0]], -1, 0), shape)
             mean = np.where(better, found, mean)
     return shape, mean
@@ -105,5 +107,6 @@ def together(angle: F64) -> F64:
     stations = np.ma.masked_invalid(angle)
     centre = np.angle(np.nansum(np.exp(1j * angle), 1, keepdims=True))
     other = np.ma.masked_invalid(centre + wrapped(angle - centre))
-    tighter = other.var(1, keepdims=True) < _TIGHTER * stations.var(1, keepdims=True)
+    enough = _ODDS ** (-2 / np.maximum(stations.count(1, keepdims=True) - 1, 1))
+    tighter = other.var(1, keepdims=True) < enough * stations.var(1, keepdims=True)
     return np.where(np.ma.filled(tighter, False), other.data, angle)
