@@ -86,7 +86,7 @@ class JointMixer(Mixer):
     def product(self, values: C128, freq_hz: F64) -> C128:
         """(..., element) the product at frequencies that broadcast against (..., 1)."""
         total, own_hz = values[..., : self.elements], values[..., _HZ].real
-        if not self._kept:
+        if not (self._kept and (np.abs(freq_hz - own_hz) > 0).any()):
             return total
         return multiply(total, self._ratio(values, own_hz, values, freq_hz))
 

@@ -134,6 +134,12 @@ class GainSampler:
         fixed = sum(sampler.fixed_bytes(carried=not direct) for sampler in used)
         return fixed, len(np.unique(self.bands(channels))) if direct else len(channels)
 
+    def matrix_bytes(self, times: F64) -> int:
+        """About the further bytes that `at` takes for each matrix, if it has to carry them."""
+        if all(isinstance(self.key(time), tuple) for time in times.tolist()):
+            return 0
+        return max(s.matrix_bytes() for group in self._groups for s in group.samplers(carried=True))
+
     def distances(self) -> Distances:
         """How far the gains given so far were carried."""
         total = Distances()

@@ -66,13 +66,17 @@ class TermSampler:
         """About the most memory that `at` takes, whatever its channels."""
         table, cells = self.table, len(np.unique(self.home_cells))
         if carried:  # One look at every band, and then two time cells on either side.
-            cells = len(table.bands) + 4 * (cells + self._overview)
+            cells = len(table.bands) + 4 * min(cells + self._overview, len(table.bands))
         return (
             table.mixer.value_bytes
             * cells
             * (len(table.stations) or 1)
             * (len(table.directions) or 1)
         )
+
+    def matrix_bytes(self) -> int:
+        """About the most that `at` takes for each matrix that it carries."""
+        return self.table.mixer.value_bytes * (3 if self._carrying.linear else 2)
 
     def own_cell(self, time: float) -> int | None:
         """The time cell whose values hold as they are at `time`, if any does."""

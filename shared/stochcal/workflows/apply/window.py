@@ -81,11 +81,12 @@ class WindowApplier:
         value_bytes = 8 if self._output.product == "model" else 48
         per_channel = model.layout.vectors * LANES
         per_channel *= value_bytes * len(model.products) + 16 * len(model.summands)
-        per_band = _GAIN_BYTES * (len(self._chunks) + 1) * model.layout.stations
-        fixed, bands = 0, 1
+        fixed, bands, per_matrix = 0, 1, _GAIN_BYTES
         if self.sampler is not None:
             times = model.ms.slot_times[self.slots]
             fixed, bands = self.sampler.footprint(times)
+            per_matrix += self.sampler.matrix_bytes(times)
+        per_band = per_matrix * (len(self._chunks) + 1) * model.layout.stations
 
         def need(width: int) -> int:
             return fixed + threads * (width * per_channel + min(width, bands) * per_band)
