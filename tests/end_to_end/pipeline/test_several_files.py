@@ -55,6 +55,16 @@ def test_a_file_of_one_direction_serves_all_those_of_another(observe, tmp_path):
     assert not summary.warnings
 
 
+def test_sagecals_text_after_an_h5parm(public_ms, public_data, tmp_path):
+    ms, folder = public_ms("reference.ms"), public_data / "sagecal"
+    common = add_gains(tmp_path / "a.h5", ms, 0)[:, 0]
+    model = {"sky": folder / "field.lsm", "clusters": folder / "field.cluster"}
+    stochcal.predict(ms, solutions=folder / "field.solutions", output_column="ALONE", **model)
+    files, soltabs = [tmp_path / "a.h5", folder / "field.solutions"], ["amplitude000", "phase000"]
+    stochcal.predict(ms, solutions=files, soltab=soltabs, output_column="BOTH", **model)
+    assert mismatch(column(ms, "BOTH"), corrupted(ms, common, column(ms, "ALONE"))) < 1e-5
+
+
 def test_soltabs_and_solsets_go_to_the_files_that_have_them(observe, tmp_path, refused):
     (ms,), a, b = observe(slots=4).ms, tmp_path / "a.h5", tmp_path / "b.h5"
     first = add_gains(a, ms, 0)[:, 0]
