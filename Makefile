@@ -13,7 +13,7 @@ PAPER_ARGS ?=
 BIN := $(abspath $(VENV))/bin
 PIP := -m pip install --quiet --disable-pip-version-check --prefer-binary
 INSTALL := "$(BIN)/python" $(PIP) --constraint constraints.txt
-# In folder order, so that the container image is built beside other tests and not after them.
+# Files start in the order that tests/conftest.py gives them, the longest first.
 # The tests start hundreds of processes, which bytecode saves half a second each.
 PYTEST := OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= "$(BIN)/python" -m pytest \
 	--dist loadfile --no-loadscope-reorder
@@ -21,13 +21,15 @@ STOCHCAL_PEERS ?= $(abspath $(PEERS))/bin
 STOCHCAL_QUARTICAL ?= $(abspath $(QUARTICAL))/bin
 export STOCHCAL_PEERS STOCHCAL_QUARTICAL
 
-.PHONY: help demo test test-slow test-oldest test-data lint format docs stubs reference bench paper \
-	image install develop peers clean
+.PHONY: help demo test test-slow qualify test-long test-oldest test-data lint format docs stubs \
+	reference bench paper image install develop peers clean
 
 help:
 	@echo "make demo         simulate a small observation and calibrate it"
 	@echo "make test         run the quick tests; PYTEST_ARGS picks some"
 	@echo "make test-slow    run the slow tests, which need Docker"
+	@echo "make qualify      run what CI leaves out: test-long and test-oldest"
+	@echo "make test-long    run the recipes, the paper's experiments and the soak"
 	@echo "make test-oldest  run the demo and the services on the oldest dependencies allowed"
 	@echo "make test-data    fetch the public test data to build/test-data"
 	@echo "make docs         build the manual in build/site"
@@ -46,11 +48,17 @@ demo: install
 	"$(BIN)/stochcal" demo build/demo
 
 test: develop
-	$(PYTEST) -n 2 -m "not slow" $(PYTEST_ARGS)
+	$(PYTEST) -n 2 -m "not slow and not qualify" $(PYTEST_ARGS)
 
 # More workers than cores, because many of these tests wait for time-outs and containers.
 test-slow: develop
-	$(PYTEST) -n 3 --timeout 900 -m slow $(PYTEST_ARGS)
+	$(PYTEST) -n 4 --timeout 900 -m "slow and not qualify" $(PYTEST_ARGS)
+
+qualify:
+	$(MAKE) --jobs 2 --keep-going --output-sync test-long test-oldest
+
+test-long: develop
+	$(PYTEST) -n 2 --dist worksteal --timeout 900 -m qualify $(PYTEST_ARGS)
 
 test-oldest: $(OLDEST)/.installed
 	scripts/try_install.sh "$(abspath $(OLDEST))/bin"

@@ -10,6 +10,25 @@ import pytest
 
 from stochcal.simulate import Scenario, simulate
 
+TESTS = Path(__file__).resolve().parent
+
+# Releases and installed copies share the checkout's kernels, wherever their code is the same.
+os.environ.setdefault(
+    "STOCHCAL_CACHE_DIR", str(TESTS.parent / "shared" / "stochcal" / "__pycache__" / "kernels")
+)
+
+FIRST = ("deploy", "services/test_slurm.py", "services", "compatibility", "end_to_end")
+"""These take longest or wait most. At the end of a run they would leave the cores idle."""
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(items):
+    def rank(item):
+        ranks = (n for n, name in enumerate(FIRST) if item.path.is_relative_to(TESTS / name))
+        return next(ranks, len(FIRST))
+
+    items.sort(key=rank)
+
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport(item, call):

@@ -4,22 +4,25 @@ on:
   push:
     branches: [main]
   pull_request:
+  schedule:
+    - cron: "17 2 * * *"
+  workflow_dispatch:
 
 permissions:
   contents: read
 
 concurrency:
-  group: ${{ github.workflow }}-${{ github.ref }}
+  group: ${{ github.workflow }}-${{ github.event_name }}-${{ github.ref }}
   cancel-in-progress: true
 
 jobs:
   checks:
     runs-on: ubuntu-24.04
-    timeout-minutes: 90
+    timeout-minutes: 60
     steps:
       - uses: actions/checkout@v4
         with:
-          fetch-depth: 0 # The compatibility tests run the released commit.
+          fetch-depth: 0 # The compatibility tests run the released commits.
           persist-credentials: false
       - uses: actions/setup-python@v5
         with:
@@ -35,3 +38,20 @@ jobs:
         run: |
           sudo git config --system --add safe.directory '*'
           sudo --preserve-env=STOCHCAL_TEST_DATA_MIRROR env "PATH=$PATH" .ci/run
+
+  qualify:
+    if: github.event_name == 'schedule' || github.event_name == 'workflow_dispatch'
+    runs-on: ubuntu-24.04
+    timeout-minutes: 60
+    steps:
+      - uses: actions/checkout@v4
+        with:
+          persist-credentials: false
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.11"
+      - name: Run the recipes, the paper, the soak and the oldest dependencies
+        env:
+          STOCHCAL_TEST_DATA: ${{ github.workspace }}/build/test-data
+          STOCHCAL_TEST_DATA_MIRROR: ${{ vars.STOCHCAL_TEST_DATA_MIRROR }}
+        run: make test-data qualify

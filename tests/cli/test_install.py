@@ -36,10 +36,9 @@ def git_url(folder):
 
 
 @pytest.fixture
-def prefix(tmp_path_factory, monkeypatch):
-    """Where to install. The installs share the compiled kernels of the checkout."""
+def prefix(tmp_path_factory):
+    """Where to install."""
     base = tmp_path_factory.getbasetemp()
-    monkeypatch.setenv("STOCHCAL_CACHE_DIR", str(CHECKOUT / "shared/stochcal/__pycache__/kernels"))
     yield base / "installed"
     shutil.rmtree(base / "installed", ignore_errors=True)
 

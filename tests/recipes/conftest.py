@@ -10,7 +10,7 @@ EXAMPLES = Path(__file__).parents[2] / "examples"
 sys.path += [str(EXAMPLES / "paper"), str(EXAMPLES / "recipes")]
 
 
-@pytest.fixture(params=os.environ.get("STOCHCAL_TEST_SEEDS", "1").split(","))
+@pytest.fixture(params=os.environ.get("STOCHCAL_TEST_SEEDS", "1,2,3").split(","))
 def seed(request):
-    """The bars hold for any seed: try STOCHCAL_TEST_SEEDS=2,3,4."""
+    """The bars hold for any seed: try STOCHCAL_TEST_SEEDS=4,5,6."""
     return int(request.param)

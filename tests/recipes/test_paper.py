@@ -9,7 +9,7 @@ import subtraction
 from stochcal.jones.student import cost_and_gradient
 from stochcal.simulate import Scenario, Truth, simulate
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.qualify
 
 
 def test_the_compared_cost_is_the_papers(seed):

@@ -15,7 +15,7 @@ import pytest
 import refresh
 import rotation_measure
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.qualify
 
 
 def test_more_interference_is_found_in_the_residual(tmp_path, seed):

@@ -7,7 +7,7 @@ import pytest
 from support.soak import Plan, Soak
 
 
-@pytest.mark.slow
+@pytest.mark.qualify
 @pytest.mark.timeout(900)
 @pytest.mark.parametrize("seed", range(int(os.environ.get("STOCHCAL_TEST_SEEDS", "1"))))
 def test_every_job_equals_its_undisturbed_result(reference, tmp_path, seed):
