@@ -8,7 +8,7 @@ import numpy as np
 from stochcal.config import ApplySettings, Settings
 from stochcal.ms.intervals import stretches
 from stochcal.planning.grid import scan_starts
-from stochcal.planning.terms import is_chain, terms_of
+from stochcal.planning.terms import is_chain, terms_of, time_cells
 from stochcal.protocol.agent import Dataset, Plan, PrepareResult
 from stochcal.protocol.warnings import located, once_each
 from stochcal.solutions.terms import TYPES
@@ -31,7 +31,7 @@ def joint_warnings(settings: Settings, plan: Plan, datasets: Sequence[Dataset]) 
     """The warnings that follow from the MSs together, which a centre with only some may miss."""
     names = [direction.name for direction in plan.directions]
     return [
-        *_across_scans(plan, datasets),
+        *_across_scans(settings, plan, datasets),
         *_unequal_slots(settings, datasets),
         *_unlike_centres(settings, datasets),
         *mixed_stokes(
@@ -75,14 +75,22 @@ def empty_warnings(prepared: Sequence[PrepareResult], ending: str = "") -> list[
     return once_each(found)
 
 
-def _across_scans(plan: Plan, datasets: Sequence[Dataset]) -> list[str]:
+def _across_scans(settings: Settings, plan: Plan, datasets: Sequence[Dataset]) -> list[str]:
     starts = scan_starts(datasets)
     if not len(starts):
         return []
     times = np.unique(np.concatenate([one.slot_times for one in datasets]))
     before = times[np.searchsorted(times, starts) - 1]
-    last, first = np.searchsorted(plan.intervals[:, 0], [before, starts], "right")
-    if (last != first).all():
+    grids = [plan.intervals]
+    if settings.term:  # A term with time=all is meant to span the scans.
+        sizes = {term.time for term in terms_of(settings) if term.time and term.time.unit != "all"}
+        spans = [(start, end) for start, end in plan.intervals.tolist()]
+        grids = [
+            np.concatenate([time_cells(size, span, datasets, None) for span in spans])
+            for size in sizes
+        ]
+    places = (np.searchsorted(cells[:, 0], [before, starts], "right") for cells in grids)
+    if all((last != first).all() for last, first in places):
         return []
     return [
         "Some intervals hold slots of more than one scan, and gains often jump between scans. "

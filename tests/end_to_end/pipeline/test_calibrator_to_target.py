@@ -1,5 +1,6 @@
 """Two scans of a calibrator with cable delays, and a target between them."""
 
+import h5py
 import numpy as np
 import pytest
 
@@ -56,5 +57,26 @@ def test_a_fixed_bandpass_from_another_field_raises_no_doubt(tmp_path, common):
     options = {"initial_solutions": file, "solutions": tmp_path / "target.h5", "threads": 1}
     summary = stochcal.calibrate(ms, sky=target, field="target", term=chain, **options)
     assert "sky model" not in " ".join(summary.warnings)
+    residual = column(ms, "RESIDUAL_DATA")[column(ms, "FIELD_ID") == 1]
+    assert residual.std() < 1.05 * NOISE * np.sqrt(2)
+
+
+@pytest.mark.parametrize(
+    ("time", "warned"), [("scan", False), ("2slots", False), ("12slots", True)]
+)
+def test_only_cells_that_span_two_scans_are_warned_of(tmp_path, time, warned):
+    ms, sky, _ = observed(tmp_path, 0)
+    summary = solved(ms, sky, ["diagonal:freq=1channel:time=all", f"diagonal:freq=all:time={time}"])
+    assert ("more than one scan" in " ".join(summary.warnings)) == warned
+
+
+def test_fixed_terms_are_replaced_together(tmp_path):
+    ms, sky, target = observed(tmp_path, 0)
+    file = solved(ms, sky, CHAIN).solutions
+    with h5py.File(file, "a") as opened:
+        opened["sol000/clock000/weight"][0, :, 3] = 0
+    chain = ["diagonal:fixed=amplitude000+phase000", "delay:fixed=clock000", "amplitude:freq=all"]
+    options = {"initial_solutions": file, "solutions": tmp_path / "target.h5", "threads": 1}
+    stochcal.calibrate(ms, sky=target, field="target", term=chain, **options)
     residual = column(ms, "RESIDUAL_DATA")[column(ms, "FIELD_ID") == 1]
     assert residual.std() < 1.05 * NOISE * np.sqrt(2)

@@ -65,7 +65,7 @@ class ChainSolver(IntervalSolver):
         self.settings, self.terms = settings, terms_of(settings)
         check_correlations(self.terms, self.datasets)
         self._fixed = {
-            index: FixedTerm(settings.initial_solutions, one, self.plan, self.datasets)
+            index: FixedTerm(settings.initial_solutions, one, self.plan, self.datasets, self.terms)
             for index, one in enumerate(self.terms)
             if one.fixed and settings.initial_solutions
         }
