@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from stochcal.config.convert import ImagingConvertSettings
+from stochcal.config.stored import ConvertSettings
 from stochcal_cli.console import printable
 from stochcal_cli.options import with_settings
 
@@ -13,11 +13,11 @@ app = typer.Typer()
 
 
 @app.command()
-@with_settings(ImagingConvertSettings, exclude=("data_column", "weight_column"))
+@with_settings(ConvertSettings, exclude=("data_column", "weight_column"))
 def convert(
     source: Annotated[Path, typer.Argument(metavar="SOURCE", help="The solution file to read.")],
     target: Annotated[Path, typer.Argument(metavar="TARGET", help="The file to write.")],
-    settings: ImagingConvertSettings,
+    settings: ConvertSettings,
 ) -> None:
     """Convert solutions between H5parm and SAGECal's text, or multiply an H5parm's terms out.
 

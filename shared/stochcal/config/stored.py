@@ -1,12 +1,15 @@
 """Settings that say how stored solutions are read."""
 
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
 
 from pydantic import Field
 
 from stochcal.config.data import DataSettings
 from stochcal.config.fields import Group
+
+GRID_TOLERANCE = 0.03
+"""Of the gains, rms. It costs a source about 0.1% of its flux, and errs by −27 dB in the data."""
 
 
 class SoltabSettings(Group):
@@ -64,11 +67,32 @@ class ConvertSettings(InterpolationSettings, SoltabSettings, DataSettings):
     )
     time_step: str | None = Field(
         default=None,
-        description="Length of the product's intervals, such as 30s. By default the terms' own.",
+        description="Length of the product's intervals, such as 30s. By default the longest "
+        "within --grid-tolerance.",
     )
     freq_step: str | None = Field(
         default=None,
         description="Width of the product's bands, such as 200kHz, rounded to whole channels. By "
-        "default as narrow as the terms need.",
+        "default the widest within --grid-tolerance.",
+    )
+    grid_tolerance: Annotated[float, Field(ge=0, le=1)] = Field(
+        default=GRID_TOLERANCE,
+        description="A chain's product gets the coarsest grid on which its gains err by less than "
+        "this share, rms. With 0 it is exact. --time-step and --freq-step override it.",
+    )
+    regions: Path | None = Field(
+        default=None,
+        description="DS9 file of facets to write. TARGET then has the form that WSClean needs "
+        "with it.",
+    )
+    facets: Path | None = Field(
+        default=None,
+        description="DS9 file whose polygons --regions uses. By default those that were solved "
+        "with, or else Voronoi cells.",
+    )
+    image_width: str | None = Field(
+        default=None,
+        description="Width of WSClean's image, such as 5deg. --regions leaves out the facets "
+        "beyond it, which WSClean 3.1 refuses.",
     )
     overwrite: bool = Field(default=False, description="Replace TARGET if it exists.")

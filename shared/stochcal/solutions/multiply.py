@@ -9,7 +9,7 @@ from typing import Any, cast
 import numpy as np
 
 from stochcal.arrays import C64, F64, Feeds, Int
-from stochcal.config.convert import GRID_TOLERANCE
+from stochcal.config.stored import GRID_TOLERANCE
 from stochcal.errors import SolutionsError
 from stochcal.solutions.carry import Carrying
 from stochcal.solutions.coarsen import joined_cells, run_edges, steps_between

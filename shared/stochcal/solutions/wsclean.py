@@ -14,7 +14,7 @@ from stochcal.solutions.product import Product
 from stochcal.solutions.terms import TYPES
 from stochcal.util.names import abridge
 
-_ZEROS = (
+WSCLEAN_ONLY = (
     "This file is for WSClean. Bad solutions have an amplitude of 0 in it, and are not flagged. "
     "Give other programs the file that it was converted from."
 )
@@ -87,7 +87,7 @@ def for_facets(
         )
     elif elements == 2:
         log.info("Before 3.4, WSClean averages the gains of the two receptors for Stokes I.")
-    return result, {**facets.provenance, "warning": _ZEROS}
+    return result, {**facets.provenance, "warning": WSCLEAN_ONLY}
 
 
 def watched(product: Product, stations: Sequence[str], problems: list[str]) -> Product:

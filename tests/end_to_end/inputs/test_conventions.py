@@ -3,9 +3,6 @@
 import numpy as np
 import pytest
 
-from stochcal.config import ApplySettings
-from stochcal.solutions.h5read import SolutionFile
-from stochcal.workflows.apply.polarisation import polarisation_warnings
 from support import geometry
 from support import ms_builder as builder
 from support.inputs import command, refusal
@@ -149,13 +146,13 @@ def test_full_gains_on_an_unpolarised_sky(dishes, tmp_path, stokes, options, war
 )
 def test_stored_full_gains_of_an_unpolarised_sky(dishes, tmp_path, stokes, gains, warned):
     sky, path = write_sky(tmp_path, stokes), tmp_path / "gains.h5"
-    run("calibrate", dishes((0, 90)), *sky, "--gains", gains, "--solutions", path)
-    correcting = ApplySettings(output="corrected-data")
-    with SolutionFile(path) as file:
-        assert len(polarisation_warnings(file, correcting)) == warned
-        assert not polarisation_warnings(file, ApplySettings())
-        sky[1].unlink()
-        assert not polarisation_warnings(file, correcting)
+    ms, phrase = dishes((0, 90)), "can mix Stokes Q, U and V"
+    run("calibrate", ms, *sky, "--gains", gains, "--solutions", path)
+    applying = "apply", ms, "--solutions", path, "--overwrite"
+    assert said(*applying, "--output", "corrected-data").count(phrase) == warned
+    assert phrase not in said(*applying)
+    sky[1].unlink()
+    assert phrase not in said(*applying, "--output", "corrected-data")
 
 
 def test_only_the_direction_that_is_corrected_for_counts(dishes, tmp_path):

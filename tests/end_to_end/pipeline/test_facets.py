@@ -221,6 +221,16 @@ def test_directions_at_one_position_need_labelled_polygons(field, refused):
     field.check(sources)
 
 
+def test_apply_warns_of_a_file_that_was_made_for_wsclean(field, capsys):
+    field.draw(SCATTERED)
+    direction = field.convert()[0]
+    for path, warned in ((field.solutions, False), (field.pair, True)):
+        capsys.readouterr()
+        options = "--output", "corrected-data", "--correct-towards", direction, "--overwrite"
+        run("apply", field.ms, "--solutions", path, *options)
+        assert ("This file is for WSClean" in capsys.readouterr().err) == warned
+
+
 def test_given_polygons_take_the_directions_that_lie_in_them(field, capsys):
     field.draw(SCATTERED)
     sources = numbered(SCATTERED)

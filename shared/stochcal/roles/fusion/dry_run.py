@@ -11,9 +11,6 @@ from stochcal.roles.fusion.intervals import IntervalSolver
 from stochcal.sky.model import Sky
 from stochcal.sky.spectra import direction_flux
 
-_LEAST_RADIUS_M = 6e6  # of a position that is geocentric
-_HORIZON = -0.03  # sine of the elevation, with room for refraction and precession
-
 
 def outline(solver: IntervalSolver, readiness: Sequence[PrepareResult]) -> list[str]:
     """The sizes of a job."""
@@ -42,7 +39,6 @@ def outline(solver: IntervalSolver, readiness: Sequence[PrepareResult]) -> list[
         f"{tightest.batch_channels} channel(s), {kept}",
         f"Memory: {format_bytes(needed)} of a budget of {format_bytes(budget)}, "
         "beside the program itself",
-        *_never_up(solver),
     ]
 
 
@@ -55,26 +51,6 @@ def slow_chain(solver: IntervalSolver, readiness: Sequence[PrepareResult]) -> li
         "again, which is many times slower. Give more --memory, or terms with shorter times and a "
         "smaller --interval-slots."
     ]
-
-
-def _never_up(solver: IntervalSolver) -> list[str]:
-    """A line on the directions that no station has above its horizon, if there are any."""
-    places = np.vstack([one.positions for one in solver.datasets])
-    places = np.unique(places[np.linalg.norm(places, axis=1) > _LEAST_RADIUS_M], axis=0)
-    if not len(places):
-        return []
-    times = np.unique(np.concatenate([one.slot_times for one in solver.datasets]))
-    days = times[:: 1 + len(times) // 100] / 86400 - 51544.5  # since J2000
-    turn = 2 * np.pi * (0.7790572732640 + 1.00273781191135448 * days)  # Earth rotation angle
-    up = places / np.linalg.norm(places, axis=1, keepdims=True)
-
-    def highest(ra: float, dec: float) -> float:
-        across = np.outer(up[:, 0], np.cos(ra - turn)) + np.outer(up[:, 1], np.sin(ra - turn))
-        return float((np.cos(dec) * across + np.sin(dec) * up[:, 2:]).max())
-
-    names = [one.name for one in solver.plan.directions if highest(one.ra, one.dec) < _HORIZON]
-    advice = "Such a direction can only absorb other signal; choose the rest with --direction."
-    return [f"Below the horizon throughout: {', '.join(names)}. {advice}"] if names else []
 
 
 def directions(solver: IntervalSolver, sky: Sky | None) -> list[str]:

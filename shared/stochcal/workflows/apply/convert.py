@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from stochcal.config.convert import ImagingConvertSettings
 from stochcal.config.quantities import parse_angle, parse_hertz, parse_seconds
+from stochcal.config.stored import ConvertSettings
 from stochcal.errors import SettingsError
 from stochcal.ms.dataset import MeasurementSet
 from stochcal.sky.formats.ds9 import format_facets
@@ -24,7 +24,7 @@ from stochcal.workflows.apply.solutions import carrying_of, check_fit, text_cont
 _SHORTEST_SECONDS = 1e-3
 
 
-def convert_file(source: Path, target: Path, settings: ImagingConvertSettings) -> list[Path]:
+def convert_file(source: Path, target: Path, settings: ConvertSettings) -> list[Path]:
     """Convert a solution file, with regions if they are asked for. Gives the paths written."""
     _check_paths(source, target, settings)
     grid = grid_of(source, target, settings)
@@ -51,7 +51,7 @@ def convert_file(source: Path, target: Path, settings: ImagingConvertSettings) -
     return [target, settings.regions]
 
 
-def _check_paths(source: Path, target: Path, settings: ImagingConvertSettings) -> None:
+def _check_paths(source: Path, target: Path, settings: ConvertSettings) -> None:
     regions = settings.regions
     inputs = {f"the input --{n}": getattr(settings, n) for n in ("sky", "clusters", "facets")}
     _check_apart(target, inputs)
@@ -85,7 +85,7 @@ def _check_apart(output: Path, others: dict[str, Path | None]) -> None:
             raise SettingsError(f"{output} is {role}. Give another name.")
 
 
-def grid_of(source: Path, target: Path, settings: ImagingConvertSettings) -> Grid:
+def grid_of(source: Path, target: Path, settings: ConvertSettings) -> Grid:
     """The grid that the settings ask for. Refuses an MS that the solutions do not fit."""
     seconds = (
         None if settings.time_step is None else parse_seconds("--time-step", settings.time_step)

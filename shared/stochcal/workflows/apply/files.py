@@ -11,6 +11,7 @@ from stochcal.errors import SettingsError
 from stochcal.solutions.choice import choose_solset, solset_names, soltab_types
 from stochcal.solutions.convert import convert, detect_format
 from stochcal.solutions.h5read import SolutionFile, open_hdf5, reading
+from stochcal.solutions.wsclean import WSCLEAN_ONLY
 from stochcal.workflows.apply.solutions import text_context
 
 log = logging.getLogger(__name__)
@@ -37,6 +38,8 @@ def open_solutions(settings: ApplySettings, first_ms: Path) -> Iterator[list[Sol
                 file = SolutionFile(converted)
                 file.path = path  # for messages
             files.append(stack.enter_context(file))
+            if file.provenance.get("warning") == WSCLEAN_ONLY:
+                log.warning("%s: %s", path, WSCLEAN_ONLY)
         yield files
 
 

@@ -65,9 +65,11 @@ def write_output(
         if settings.solutions:
             from stochcal.workflows.apply.files import open_solutions
             from stochcal.workflows.apply.inherit import inherit
+            from stochcal.workflows.apply.polarisation import polarisation_warnings
 
             files = stack.enter_context(open_solutions(settings, Path(names[0])))
             settings, warnings = inherit(settings, files, names)
+            warnings += [text for file in files for text in polarisation_warnings(file, settings)]
         elif command == "apply" or any(
             getattr(settings, n) != f.default for n, f in _OF_SOLUTIONS.items()
         ):

@@ -16,7 +16,7 @@ from stochcal.errors import InputError, SettingsError, SolutionsError
 from stochcal.ms import metadata
 from stochcal.ms.dataset import MeasurementSet
 from stochcal.ms.locks import CASACORE
-from stochcal.ms.tables import open_main
+from stochcal.ms.multi import open_set
 from stochcal.sky.load import load_sky
 from stochcal.solutions.carry import Carrying
 from stochcal.solutions.h5read import SolutionFile
@@ -41,7 +41,7 @@ def text_context(
                 "feeds": window.feeds,
             }
         # SAGECal numbers every row of the ANTENNA table, whether it has data or not.
-        table = open_main(ms, writable=False, locking=data.locking, timeout=data.lock_timeout)
+        table = open_set(ms, writable=False, locking=data.locking, timeout=data.lock_timeout)
         try:
             context["stations"], context["positions"], _ = metadata.read_antennas(ms, table)
         finally:
