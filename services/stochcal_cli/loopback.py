@@ -25,8 +25,8 @@ from stochcal.planning.warnings import joint_warnings
 from stochcal.protocol.agent import Dataset, Plan
 from stochcal.protocol.summary import Progress, Summary
 from stochcal.protocol.warnings import once_each
-from stochcal.roles.fusion.chain.choice import Choice
 from stochcal.roles.fusion.checkpoints import JobCheckpoints, identity_of
+from stochcal.roles.fusion.choice import Choice
 from stochcal.roles.fusion.merge import add_up, merge
 from stochcal.rpc.v1 import fusion_pb2 as wire
 from stochcal.sky.model import Sky

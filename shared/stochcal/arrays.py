@@ -18,5 +18,8 @@ Feeds: TypeAlias = Literal["linear", "circular", "stokes"]
 LIGHT_SPEED = 299_792_458.0
 """In m/s."""
 
+BAD = np.complex64(complex(np.nan, np.nan))
+"""Each element of a Jones matrix that must not be used."""
+
 LANES = 8
 """Baselines in one vector: the length of the last axis of every packed array."""

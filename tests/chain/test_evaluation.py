@@ -7,17 +7,16 @@ import pytest
 
 from stochcal.chain.cost import Block
 from stochcal.chain.diagonals import DiagonalChain, window_chain
-from stochcal.chain.evaluation import Factor, GeneralChain, WindowTerm
+from stochcal.chain.evaluation import GeneralChain, WindowTerm
 from stochcal.chain.phasors import phasors
-from stochcal.chain.types import TYPES
-from stochcal.config.terms import KINDS
-from stochcal.solutions.terms import TYPES as STORED_TYPES
+from stochcal.terms.term import Term
+from stochcal.terms.types import TYPES
 from support.chains import jones_of
 from support.kernel_twin import random_case
 
 UNITS = {"delay": 1e-9, "tec": 0.02, "faraday": 0.2}
 CHAINS = [
-    *[(kind,) for kind in KINDS],
+    *[(kind,) for kind in TYPES],
     ("scalar", "tec"),
     ("diagonal", "delay", "amplitude"),
     ("tec", "diagonal", "scalar", "diagonal-phase"),
@@ -43,10 +42,11 @@ class Setting:
             cells, start = np.arange(channels) // 2, np.array(TYPES[kind].identity)[:, None]
             shape = (1, cells[-1] + 1, 1 if index % 2 else len(polarised), len(start), stations)
             values = start + 0.3 * UNITS.get(kind, 1) * rng.standard_normal(shape)
-            self.factors.append(Factor(kind, np.zeros(1), cells, values, wanted=True))
+            where = np.array([[-1.0, 1.0]]), np.zeros((shape[1], 2)), bool(index % 2), cells
+            self.factors.append(Term(kind, *where, values=values))
 
     def terms(self, factors=None):
-        return [WindowTerm(one, self.freq_hz, self.feeds) for one in factors or self.factors]
+        return [WindowTerm(t, self.freq_hz, self.feeds, t.solved) for t in factors or self.factors]
 
     def chain(self, factors=None):
         return window_chain(self.terms(factors), self.block.summands)
@@ -57,7 +57,7 @@ class Setting:
     def twin_cost(self, factors=None):
         jones = np.eye(2, dtype=complex)
         for one in factors or self.factors:
-            natural = TYPES[one.kind].natural(one.at(0.0)).swapaxes(1, 2)
+            natural = TYPES[one.kind].natural(one.values[0, one.channel_cells]).swapaxes(1, 2)
             jones = jones @ jones_of(one.kind, natural, self.freq_hz, self.feeds)
         jones = np.broadcast_to(jones, (len(jones), *self.case.jones.shape))
         case, parts = (
@@ -86,10 +86,6 @@ class Setting:
             replace(one, values=one.values + step),
             *self.factors[index + 1 :],
         ]
-
-
-def test_the_option_the_solver_and_the_file_know_the_same_types():
-    assert set(KINDS) == set(TYPES) == set(STORED_TYPES)
 
 
 @pytest.mark.parametrize("feeds", ["linear", "circular"])
@@ -126,7 +122,7 @@ def test_the_curvature_is_that_of_least_squares_near_a_perfect_fit(kinds):
 def test_a_diagonal_chain_gives_what_the_general_one_does(seed):
     rng = np.random.default_rng(seed)
     feeds, polarised = ["linear", "circular"][seed % 2], (seed % 3 == 0, False)
-    kinds = sorted(set(KINDS) - {"full"} - ({"rotation", "faraday"} if seed % 2 == 0 else set()))
+    kinds = sorted(set(TYPES) - {"full"} - ({"rotation", "faraday"} if seed % 2 == 0 else set()))
     kinds = [*rng.choice(kinds, rng.integers(4)), "tec"]
     setting = Setting(kinds, polarised, feeds, seed, stations=int(rng.integers(3, 20)))
     factors = []
@@ -135,7 +131,8 @@ def test_a_diagonal_chain_gives_what_the_general_one_does(seed):
         cells, wanted = one.channel_cells[:: rng.choice([1, -1])], rng.random() < 0.7
         if not wanted:
             values[1, 0, 0, :, rng.integers(3)] = np.nan
-        factors.append(Factor(one.kind, np.array([-2.0, -1.0]), cells, values, 1e8, wanted))
+        where = np.array([[-2.0, -1.0], [-1.0, 1.0]]), one.freq_edges, one.common, cells
+        factors.append(Term(one.kind, *where, values=values, solved=wanted, reference_hz=1e8))
     chains = setting.chain(factors), GeneralChain(setting.terms(factors))
     assert isinstance(chains[0], DiagonalChain)
     given = (0.0, setting.block, setting.precision)
@@ -163,8 +160,8 @@ def test_the_correlation_points_at_the_angle_that_made_the_data(kind):
     step = np.zeros_like(setting.factors[1].values)
     step[..., 3] = 2.5
     chain, precision = setting.chain(setting.moved(1, step)), setting.precision * np.float32(1e-6)
-    truth = setting.factors[1].at(0.0)[:, 0, 0, 3]
+    truth = setting.factors[1].values[0, setting.factors[1].channel_cells, 0, 0, 3]
     error = np.angle(
-        chain.correlation(0.0, setting.block, precision, 1)[:, 0, 3] * np.exp(-1j * truth)
+        chain.correlation(0.0, setting.block, precision, 1)[:, 0, 0, 3] * np.exp(-1j * truth)
     )
     assert np.abs(error).max() < 0.01

@@ -20,8 +20,8 @@ from compatibility.archives import (
 )
 from compatibility.record import CHAINS, standard_columns
 from compatibility.versions import LATER
-from stochcal.config.chain_identity import chain_identity
 from stochcal.planning.terms import terms_of
+from stochcal.terms.identity import chain_identity
 from stochcal_cli.main import main
 
 

@@ -11,11 +11,11 @@ from stochcal.report.advice import advise
 from stochcal.report.gains import reduce_gains
 from stochcal.report.record import Record, read_record
 from stochcal.report.terms import sample_terms
-from stochcal.roles.fusion.chain.choice import Choice
+from stochcal.roles.fusion.choice import Choice
 from stochcal.solutions.h5parm import SolutionFile
 from stochcal.solutions.h5write import write_chain
 from stochcal.solutions.inputs import Header, SolvedWindow
-from stochcal.solutions.terms import Term
+from stochcal.terms.term import Term
 from support.reports import Page, store, unit_gains
 
 SECONDS, CHANNELS, STATIONS = 600, 4, 9

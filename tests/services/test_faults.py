@@ -122,7 +122,7 @@ def test_a_removed_column_is_written_again_even_if_that_is_interrupted(
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("stochcal.roles.fusion.intervals.IntervalSolver.write", interrupt)
+        patch.setattr("stochcal.roles.fusion.plain.solver.PlainSolver.write", interrupt)
         data.embedded()
     assert data.embedded().resumed >= 2
     assert_same_output(data, reference)

@@ -8,7 +8,7 @@ from stochcal.config.loading import validate
 from stochcal.errors import SettingsError
 from stochcal.simulate import Observation, Scenario, Truth, geometry, simulate
 from stochcal.simulate.ionosphere import Screen
-from stochcal.solutions.terms import product
+from stochcal.terms.term import product
 
 
 def small(**changes):

@@ -14,7 +14,8 @@ from stochcal.solutions.h5parm import SolutionFile, read_solutions, write_chain
 from stochcal.solutions.join import join_terms
 from stochcal.solutions.multiply import Data, Grid
 from stochcal.solutions.sampling import sample_term
-from stochcal.solutions.terms import TYPES, product
+from stochcal.terms.term import product
+from stochcal.terms.types import TYPES
 from support.soltabs import add_soltab, cells, draw, header, multiplied, store, window
 
 TIMES, FREQS = 5e9 + 10.0 * np.arange(7), 1.2e8 + 1e6 * np.arange(6)

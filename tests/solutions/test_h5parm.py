@@ -13,9 +13,9 @@ from stochcal.solutions.h5parm import (
     SolutionFile,
     check_target,
     read_solutions,
-    write_h5parm,
     write_solutions,
 )
+from support.soltabs import store_plain
 
 
 @pytest.fixture
@@ -118,7 +118,7 @@ def test_a_failed_or_refused_write_leaves_the_old_file(make_solutions, path):
         write_solutions(path, new)
     for blocks in (new.jones[:2], [*new.jones, new.jones[0]], new.jones[:, :1]):
         with pytest.raises(SolutionsError, match="Cannot write"):
-            write_h5parm(path, new.axes, blocks, provenance={}, trace={}, overwrite=True)
+            store_plain(path, new.axes, blocks)
     with pytest.raises(SolutionsError, match="more than one station is called 'A'"):
         write_solutions(path, make_solutions(stations=("A", "A")), overwrite=True)
     assert path.read_bytes() == before

@@ -9,7 +9,7 @@ from casacore.tables import table
 
 import stochcal
 from stochcal.solutions.h5parm import SolutionFile, read_solutions, write_solutions
-from stochcal.solutions.terms import TYPES
+from stochcal.terms.types import TYPES
 from stochcal_cli.main import main
 from support import soltabs
 

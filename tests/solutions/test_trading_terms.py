@@ -15,7 +15,7 @@ from stochcal.solutions.h5parm import SolutionFile
 from stochcal.solutions.matching import Match, SolvedWindows
 from stochcal.solutions.sampling import GainSampler
 from stochcal.solutions.term_sampler import Distances
-from stochcal.solutions.terms import Term
+from stochcal.terms.term import Term
 from support.chains import jones_of
 from support.soltabs import Drawn, add_soltab, cells, header, store, window
 

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import h5py
 import numpy as np
 
-from stochcal.solutions.h5parm import write_chain
+from stochcal.solutions.h5parm import ONE_TERM, write_chain
 from stochcal.solutions.inputs import Header, SolvedWindow, spans_of
-from stochcal.solutions.terms import TYPES, Term
+from stochcal.terms.term import Term, natural_values
+from stochcal.terms.types import TYPES
 
 _SCATTER = {"delay": 3e-8, "tec": 0.05, "faraday": 0.2}
 _TO_CIRCULAR = np.array([[1, 1j], [1, -1j]]) / np.sqrt(2)
@@ -88,6 +89,13 @@ def store(path, head, chain, **provenance):
     terms = [(one.term, iter(one.values)) for one in chain]
     write_chain(path, head, terms, provenance=provenance, trace={}, overwrite=True)
     return path
+
+
+def store_plain(path, axes, blocks, windows=()):
+    term = Term(axes.gains, axes.time_edges, axes.freq_edges, freq_hz=axes.freq_hz)
+    terms = [(term, (natural_values(axes.gains, block) for block in blocks))]
+    head = Header.of(axes, windows)
+    write_chain(path, head, terms, provenance={}, trace={}, overwrite=True, version=ONE_TERM)
 
 
 def add_soltab(path, name, kind, values, weights=None, **axes):

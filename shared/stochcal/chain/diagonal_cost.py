@@ -31,14 +31,12 @@ from stochcal.compiled.simd import (
     widen,
 )
 from stochcal.jones.planes import clear, gain, new_planes, repeat_stations
-
-COMPLEX, AMPLITUDE, PHASE, OPPOSITE_PHASES = range(4)
-"""The forms of a term. The last is a rotation between circular feeds."""
+from stochcal.terms.types import COMPLEX, OPPOSITE_PHASES, PHASE
 
 _SLOPE, _CURVATURE, _OTHERS = 5, 6, 7  # planes that follow those of `channel_pass`
 
 
-class Terms(NamedTuple):
+class PackedTerms(NamedTuple):
     """A chain's terms. A row is one parameter, of one direction in one cell, at every station."""
 
     values: F64  # (row, station) by term, time cell, frequency cell, direction and parameter
@@ -52,7 +50,9 @@ class Results(NamedTuple):
 
     first_rows: Int  # (term,) where each term's `derivatives` start; −1 if they are not wanted
     derivatives: F32  # (1 or 2, row, place) the gradient, and any curvature
-    torques: F32  # (channel or 0, direction, 2, place) Σ over the diagonal of conj(J) (H J − G)
+    correlations: (
+        F32  # (channel or 0, direction, 2, place) Σ over the diagonal of conj(J) (H J − G)
+    )
 
 
 @inline
@@ -67,7 +67,7 @@ def _add(rows: F32, order: int, row: int, p: int, x: Real) -> None:
 
 
 @device_function
-def _form(terms: Terms, t: int, c: int, first_row: int, planes: F32) -> None:
+def _form(terms: PackedTerms, t: int, c: int, first_row: int, planes: F32) -> None:
     """Fill planes with one term on one channel. A bad value is zero, so it gives no model."""
     terms, planes = borrowed((terms, planes))
     form, elements, stations = terms.table[t, 0], terms.table[t, 2], terms.values.shape[1]
@@ -133,7 +133,7 @@ def _sum_ends(sides: F32, hands: int, stations: int, result: F32) -> None:
 
 
 @device_function
-def _pull_back(terms: Terms, t: int, c: int, hands: int, work: F32, results: Results) -> None:
+def _pull_back(terms: PackedTerms, t: int, c: int, hands: int, work: F32, results: Results) -> None:
     """Add one channel to a term's derivatives.
 
     The gains change by the other terms' product along a real part, and by i J along a phase.
@@ -161,20 +161,25 @@ def _pull_back(terms: Terms, t: int, c: int, hands: int, work: F32, results: Res
 
 
 @device_function
-def _add_torques(work: F32, hands: int, torques: F32) -> None:
-    work, torques = borrowed((work, torques))
-    for k in range(len(torques)):
+def _add_correlations(work: F32, hands: int, correlations: F32) -> None:
+    work, correlations = borrowed((work, correlations))
+    for k in range(len(correlations)):
         for a in range(hands):
-            for p in range(0, torques.shape[2], LANES):
+            for p in range(0, correlations.shape[2], LANES):
                 jones, curvature = gain(work[0], k, a, a, p), gain(work[_CURVATURE], k, a, a, p)
                 z = conj(jones) * (jones * real(curvature) - gain(work[_SLOPE], k, a, a, p))
-                _add(torques, k, 0, p, real(z))
-                _add(torques, k, 1, p, imag(z))
+                _add(correlations, k, 0, p, real(z))
+                _add(correlations, k, 1, p, imag(z))
 
 
 @inline
 def _pass(
-    block: Block, precision: F32, terms: Terms, first_rows: Int, results: Results, elements: int
+    block: Block,
+    precision: F32,
+    terms: PackedTerms,
+    first_rows: Int,
+    results: Results,
+    elements: int,
 ) -> float:
     table, stations, directions = terms.table, terms.values.shape[1], block.summands[-1, 0] + 1
     hands, curved = min(elements, 2), len(results.derivatives) > 1
@@ -200,14 +205,14 @@ def _pass(
                 if table[t, 0] < PHASE:
                     _multiply(each, table, t, hands, stations, work[_OTHERS])
                 _pull_back(terms, t, c, hands, work, results)
-        if len(results.torques):
-            _add_torques(work, hands, results.torques[c])
+        if len(results.correlations):
+            _add_correlations(work, hands, results.correlations[c])
     return cost
 
 
 @kernel
 def scalar_pass(
-    block: Block, precision: F32, terms: Terms, first_rows: Int, results: Results
+    block: Block, precision: F32, terms: PackedTerms, first_rows: Int, results: Results
 ) -> float:
     """`polarised_pass` for scalar terms on unpolarised directions."""
     return _pass(block, precision, terms, first_rows, results, 1)
@@ -215,7 +220,7 @@ def scalar_pass(
 
 @kernel
 def diagonal_pass(
-    block: Block, precision: F32, terms: Terms, first_rows: Int, results: Results
+    block: Block, precision: F32, terms: PackedTerms, first_rows: Int, results: Results
 ) -> float:
     """`polarised_pass` for unpolarised directions."""
     return _pass(block, precision, terms, first_rows, results, 2)
@@ -223,7 +228,7 @@ def diagonal_pass(
 
 @kernel
 def polarised_pass(
-    block: Block, precision: F32, terms: Terms, first_rows: Int, results: Results
+    block: Block, precision: F32, terms: PackedTerms, first_rows: Int, results: Results
 ) -> float:
     """The cost, for a `precision` (channel, 4) of 1 / (ν σ²). Adds to the `results`.
 

@@ -1,89 +1,63 @@
 """A chain on the channels of one row block: its gains, and what the data say of each term."""
 
-from bisect import bisect_right
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 
 import numpy as np
 
-from stochcal.arrays import C64, F32, F64, Feeds, Int
-from stochcal.chain import cost, matrices
-from stochcal.chain.matrices import Matrices
-from stochcal.chain.types import TYPES, Angle, Channels
+from stochcal.arrays import C64, F32, F64, Feeds
+from stochcal.chain import cost
+from stochcal.chain.phasors import phasors
 from stochcal.compiled.jit import as_argument
-from stochcal.solutions.terms import product
+from stochcal.terms import matrices
+from stochcal.terms.matrices import Matrices
+from stochcal.terms.term import Term
+from stochcal.terms.types import Channels
 
 _FEW_CELLS = 32  # up to which a matrix product sums channels faster than a reduction by runs
 
 
-@dataclass(frozen=True)
-class Factor:
-    """One term's values in an interval, and the cells in which they hold."""
-
-    kind: str  # a key of `TYPES`
-    starts: F64  # (time,) MJD s at which each cell begins; the first also holds all earlier times
-    channel_cells: Int  # (channel,) the frequency cell of each channel
-    values: F64  # (time, freq, direction, parameter, station); one direction if it is common
-    reference_hz: float = 0.0  # see `Channels`
-    wanted: bool = False  # whether the answer to a query is about this term
-
-    def on_channels(self, channels: slice) -> "Factor":
-        """The factor on some of its channels."""
-        return replace(self, channel_cells=self.channel_cells[channels])
-
-    def time_cell(self, time: float) -> int:
-        """The cell that holds a time, MJD s."""
-        return max(0, bisect_right(self.starts, time) - 1)
-
-    def at(self, time: float) -> F64:
-        """(channel, direction, parameter, station) the parameters at a time."""
-        return np.asarray(self.values[self.time_cell(time)][self.channel_cells])
-
-
-def jones_at(factors: Sequence[Factor], time: float, freq_hz: F64, feeds: Feeds) -> C64:
-    """(channel, direction, station, 2, 2) as `apply` forms it, with NaN for what is bad."""
-    terms = [(one.kind, TYPES[one.kind].natural(one.at(time))) for one in factors]
-    return product(terms, freq_hz, feeds).swapaxes(1, 2)
-
-
 class WindowTerm:
-    """A factor on some channels of one window, with what is the same at all times worked out."""
+    """A term on some channels of one window, with what is the same at all times worked out."""
 
-    def __init__(self, factor: Factor, freq_hz: F64, feeds: Feeds) -> None:
-        self.factor, self.type = factor, TYPES[factor.kind]
-        self.channels = Channels(freq_hz, feeds, factor.reference_hz)
-        self.cells, self.place = np.unique(factor.channel_cells, return_inverse=True)
+    def __init__(self, term: Term, freq_hz: F64, feeds: Feeds, wanted: bool) -> None:
+        """`wanted` says whether its derivatives are."""
+        self.term, self.type, self.wanted = term, term.type, wanted
+        self.channels = Channels(freq_hz, feeds, term.reference_hz, phasors)
+        self.rate = self.type.rate(self.channels)
+        self.cells, self.place = np.unique(term.channel_cells, return_inverse=True)
         in_a_run = self.cells[-1] - self.cells[0] + 1 == len(self.cells)
         # The same as `cells`, but NumPy indexes by a slice without a copy.
         self.where = slice(self.cells[0], self.cells[-1] + 1) if in_a_run else self.cells
-        self._has_bad = bool(np.isnan(factor.values[:, self.where].sum()))
+        self._has_bad = bool(np.isnan(term.values[:, self.where].sum()))
         self._last: tuple[int, Matrices] | None = None
         members = self.place == np.arange(min(len(self.cells), _FEW_CELLS))[:, None]
         self._members = members.astype(np.float32)
 
     def values(self, time: float) -> F64:
         """The parameters at a time, for each channel or else for all alike."""
-        own = self.factor.values[self.factor.time_cell(time)]
-        return np.asarray(own[self.cells if len(self.cells) == 1 else self.factor.channel_cells])
+        own = self.term.values[self.term.time_cell(time)]
+        return np.asarray(own[self.cells if len(self.cells) == 1 else self.term.channel_cells])
 
     def matrices(self, time: float) -> Matrices:
         """(channel, direction, element, station). A bad one is zero, so it gives no model."""
-        cell, last = self.factor.time_cell(time), self._last
+        cell, last = self.term.time_cell(time), self._last
         if last is not None and last[0] == cell:
             return last[1]
-        if isinstance(self.type, Angle):
+        if self.type.is_angle:
             found = self.type.matrices(self.values(time), self.channels)
         else:
-            found = self.type.matrices(self.factor.values[cell, self.where], self.channels)
+            found = self.type.matrices(self.term.values[cell, self.where], self.channels)
             found = found[self.place]
         if self._has_bad:
             found[np.isnan(found)] = 0
         self._last = cell, found
         return found
 
-    def summed(self, values: F32) -> F32:
-        """(cell, ...) the sum over each of the `cells` of `values` (channel, ...)."""
+    def summed(self, values: F32, power: int) -> F32:
+        """(cell, ...) each cell's sum of derivatives (channel, ...), times the rate to `power`."""
         flat = values.reshape(len(values), -1)
+        if self.type.dispersive:
+            flat = flat * (self.rate**power).astype(np.float32)[:, None]
         if len(self.cells) <= _FEW_CELLS:
             summed = self._members @ flat
         else:
@@ -116,31 +90,31 @@ class GeneralChain:
         """
         each = self._matrices(time)
         value, slope, curvature = _differentiate(each, block, precision, curved)
-        wanted = [(index, one) for index, one in enumerate(self._terms) if one.factor.wanted]
+        wanted = [(index, one) for index, one in enumerate(self._terms) if one.wanted]
         found = []
         for index, term in wanted:
             own = matrices.pull_back(slope, each, index)
-            found.append(term.summed(term.type.gradient(each[index], own, term.channels)))
+            found.append(term.summed(term.type.gradient(each[index], own), 1))
         powers = [matrices.power(one) for one in each if curved]
         for index, term in wanted if curved else ():
             own = matrices.pull_back(curvature, powers, index)
-            found.append(term.summed(term.type.curvature(each[index], own, term.channels)))
+            found.append(term.summed(term.type.curvature(each[index], own), 2))
         return value, found
 
     def correlation(self, time: float, block: cost.Block, precision: F32, index: int) -> C64:
-        """a (channel, direction, station), for a term that is one angle.
+        """a (channel, direction, parameter, station), for a term of angles.
 
         If one station's angle alone were φ, the cost would be a constant less Re(a exp(−iφ)).
         """
         term, each = self._terms[index], self._matrices(time)
         kind, own = term.type, each[index]
-        assert isinstance(kind, Angle)
         _, slope, curvature = _differentiate(each, block, precision, curved=True)
         slope = matrices.pull_back(slope, each, index)
         curvature = matrices.pull_back(curvature, [matrices.power(one) for one in each], index)
-        along = (own.conj() * slope).real.sum(-2, keepdims=True)
-        relative = kind.stiffness(own, curvature) - along - 1j * kind.torque(own, slope)
-        return np.asarray((relative * kind.phasors(term.values(time), term.channels))[:, :, 0])
+        along = (own.conj() * slope).real
+        along = along.sum(-2, keepdims=True) if kind.elements == 1 else along
+        relative = kind.curvature(own, curvature) - along - 1j * kind.gradient(own, slope)
+        return np.asarray(relative * phasors(term.values(time), term.rate))
 
     def _matrices(self, time: float) -> list[Matrices]:
         return [one.matrices(time) for one in self._terms]

@@ -27,7 +27,8 @@ def channel_variance(squares: F32, data_power: float, stations: int) -> F64:
         )
     )
     counts = np.isfinite(grouped).sum(2)
-    level = (1 + min(float(exact_share(np.array(stations), np.array(np.inf))), 0.8)) / 2
+    fitted = float(exact_share(np.array(stations), np.array(np.inf)))
+    level = (1 + min(fitted, NOISE.most_fitted_share)) / 2
     found = np.take_along_axis(grouped, (counts * level).astype(int)[..., None], 2)[..., 0]
     # w |r|² / (2 σ²) is exponentially distributed.
     variance = np.where(counts > 0, found / (-2 * np.log(1 - level)), np.nan).astype(float)

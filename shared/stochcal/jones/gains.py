@@ -4,15 +4,17 @@ The cost kernels know only Jones matrices, (direction, station, 2, 2). Parameter
 `kind.size` of them for each direction and station.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, get_args
 
 import numpy as np
 
 from stochcal.arrays import C64, C128, F64
 from stochcal.compiled.jit import as_argument, device_function, inline, kernel
 from stochcal.compiled.simd import flat
+from stochcal.config import GainType
 from stochcal.config.tuning import OPTIMISER
 from stochcal.jones.correct import good_rows
+from stochcal.terms.types import TYPES
 
 
 class GainKind(NamedTuple):
@@ -33,14 +35,12 @@ class GainKind(NamedTuple):
         return 8 if self.full else 4
 
 
-FULL = GainKind(True, 2, False)
 KINDS = {
-    "full": FULL,
-    "diagonal": GainKind(False, 2, False),
-    "scalar": GainKind(False, 1, False),
-    "diagonal-phase": GainKind(False, 2, True),
-    "scalar-phase": GainKind(False, 1, True),
+    name: GainKind(kind.elements == 4, min(kind.elements, 2), not kind.has_amplitude)
+    for name, kind in TYPES.items()
+    if name in get_args(GainType)
 }
+FULL = KINDS["full"]
 
 _DAMPING = OPTIMISER.damping  # kernels can read a module's numbers, but not an object's fields
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from stochcal.arrays import C128, Int
 from stochcal.jones.correct import good_rows
+from stochcal.terms.types import TYPES
 from stochcal.util.complex_arrays import masked, power, unit
 
 
@@ -23,11 +24,7 @@ class Ambiguity(IntEnum):
 
 def ambiguities(gains: str, polarised: Sequence[bool]) -> Int:
     """Each direction's `Ambiguity`, (direction,), under a gain type."""
-    free = Ambiguity.PHASE
-    if gains == "full":
-        free = Ambiguity.UNITARY
-    elif gains.startswith("diagonal"):
-        free = Ambiguity.TWO_PHASES
+    free = Ambiguity(TYPES[gains].elements // 2)
     return np.where(np.asarray(polarised, bool), Ambiguity.PHASE, free)
 
 

@@ -19,6 +19,7 @@ from stochcal.planning.terms import check_chain, interval_shape
 from stochcal.protocol.agent import Dataset, Plan, Spectrum
 from stochcal.sky.model import Direction, Sky
 from stochcal.sky.spectra import polarised, present
+from stochcal.terms.types import TYPES
 
 _RHO_SPREAD = 10.0  # the most that a regularisation file moves ρ, either way
 _LIKE_FEEDS = 0.01  # rad between feeds, under which a change of gauge alters a model by under 1%
@@ -134,7 +135,7 @@ def _unlike_feeds(datasets: Sequence[Dataset], gains: GainType) -> bool:
     Its model is then P_p P_qᴴ, which only gains that commute with the rotation leave unchanged.
     """
     return any(
-        one.feed_spread > _LIKE_FEEDS and (spectrum.feeds == "linear" or gains == "full")
+        one.feed_spread > _LIKE_FEEDS and (spectrum.feeds == "linear" or TYPES[gains].elements == 4)
         for one in datasets
         for spectrum in one.spectra
         if _fullest(spectrum) == 2
@@ -185,7 +186,7 @@ def _gain_type(asked: GainType | None, datasets: Sequence[Dataset]) -> GainType:
     fullest = kinds[_fullest(poorest)]
     if asked is None:
         return fullest
-    if [asked.startswith(kind) for kind in kinds].index(True) > _fullest(poorest):
+    if TYPES[asked].elements > TYPES[fullest].elements:
         raise SettingsError(
             f"--gains {asked} needs more than the {len(poorest.products)} correlation(s) of "
             f"{path}; use --gains {fullest}."

@@ -4,45 +4,35 @@ All terms are solved together over one interval at a time, so an interval holds 
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from fnmatch import fnmatchcase
 
 import numpy as np
 
 from stochcal.arrays import F64, Int
-from stochcal.chain.types import TYPES
 from stochcal.config import Settings
 from stochcal.config.loading import option_name
-from stochcal.config.terms import ALL, Resolution, TermSpec, parse_chain
 from stochcal.errors import SettingsError
 from stochcal.ms.intervals import intervals
 from stochcal.planning.grid import Bands, scan_starts
 from stochcal.protocol.agent import Dataset, Plan
 from stochcal.solutions.grid import find_cells
+from stochcal.terms.priors import Prior
+from stochcal.terms.spec import ALL, Resolution, TermSpec, parse_chain
+from stochcal.terms.term import Term
+from stochcal.terms.types import TYPES
 
 AUTO_SLOTS = 60
 """The interval that `--auto` aims at: enough to smooth over, and few enough to keep in memory."""
 
-_MOST_CELLS = (
-    4096  # of a width in hertz, which all centres hold whether they have data there or not
-)
+_MOST_CELLS = 4096  # of a width in hertz, which all centres hold, with or without data there
 _NOT_FOR_CHAINS = (
     *("gains", "direction_chunks", "scheme", "rounds", "epochs", "rho", "direction_rho"),
     *("regularisation", "averaging", "federation_cadence", "basis", "basis_terms", "basis_range"),
     *("optimizer", "lbfgs_steps", "learning_rate"),
 )
 _CHOSEN_BY_AUTO = ("term", "interval_slots", "band_channels", "initial_solutions")
-
-
-@dataclass(frozen=True)
-class FreqCells:
-    """A term's cells in frequency, ascending."""
-
-    edges_hz: F64  # (cell, 2)
-    freq_hz: F64  # (cell,)
-    of_channel: Int  # (channel,) over all windows of the datasets, in their order
-    shared: bool  # by all centres; otherwise each cell belongs to one window
 
 
 def is_chain(settings: Settings) -> bool:
@@ -87,10 +77,7 @@ def check_correlations(terms: Sequence[TermSpec], datasets: Sequence[Dataset]) -
     for dataset in datasets:
         for spectrum in dataset.spectra:
             for one in terms:
-                turns = one.kind in ("rotation", "faraday")
-                needed = {0, 3} if turns or one.kind.startswith("diagonal") else set()
-                if one.kind == "full" or (turns and spectrum.feeds != "circular"):
-                    needed = {0, 1, 2, 3}
+                needed = TYPES[one.kind].needs(spectrum.feeds)
                 if not needed <= set(spectrum.products):
                     raise SettingsError(
                         f"--term {one.kind} needs more than the {len(spectrum.products)} "
@@ -143,14 +130,19 @@ def time_cells(
     return np.clip(cells, *span)
 
 
-def freq_cells(
-    size: Resolution, datasets: Sequence[Dataset], range_hz: tuple[float, float]
-) -> FreqCells:
-    """A term's cells, for data within the range of all centres."""
-    windows = [(one.path, spectrum) for one in datasets for spectrum in one.spectra]
+def lay_out(
+    spec: TermSpec,
+    time_edges: F64,
+    datasets: Sequence[Dataset],
+    range_hz: tuple[float, float],
+    stations: Sequence[str],
+) -> Term:
+    """A term without values, for data within the frequency range of all centres."""
+    size, prior = spec.freq or ALL, Prior(spec.smooth_time, spec.smooth_freq, _ties(spec, stations))
     if size.unit == "channels":
-        bands = [Bands.of(one.freq_hz, one.width_hz, int(size.size)) for _, one in windows]
-        return window_cells(bands, [path for path, _ in windows])
+        step = int(size.size)
+        term = window_term(spec.kind, time_edges, datasets, lambda hz: np.arange(0, len(hz), step))
+        return replace(term, common=spec.common, prior=prior)
     low, high = range_hz
     width = size.size or high - low
     if (count := max(1, math.ceil((high - low) / width - 1e-6)) if width else 1) > _MOST_CELLS:
@@ -160,20 +152,29 @@ def freq_cells(
         )
     starts = low + width * np.arange(count + 1)
     edges = np.column_stack([starts[:-1], starts[1:]])
-    found = find_cells(edges, np.concatenate([one.freq_hz for _, one in windows]))
-    return FreqCells(edges, edges.mean(1), np.maximum(found, 0), shared=True)
+    freq_hz = np.concatenate([window.freq_hz for dataset in datasets for window in dataset.spectra])
+    cells = np.maximum(find_cells(edges, freq_hz), 0)
+    return Term(spec.kind, time_edges, edges, spec.common, cells, shared=True, prior=prior)
 
 
-def window_cells(bands: Sequence[Bands], paths: Sequence[str]) -> FreqCells:
-    """The bands of some windows, in an order that does not depend on that of the MSs."""
-    freq_hz = np.concatenate([one.freq_hz for one in bands])
-    order = np.lexsort((np.repeat(paths, [len(one.freq_hz) for one in bands]), freq_hz))
-    widths = np.concatenate([np.diff(one.channels) for one in bands])
-    edges = np.concatenate([one.edges_hz for one in bands])
-    return FreqCells(edges[order], freq_hz[order], np.repeat(np.argsort(order), widths), False)
+def window_term(
+    kind: str, time_edges: F64, datasets: Sequence[Dataset], starts: Callable[[F64], Int]
+) -> Term:
+    """A term whose cells begin at the channels that `starts` picks from a window's frequencies.
+
+    The cells ascend, in an order that does not depend on that of the MSs.
+    """
+    windows = [(dataset.path, window) for dataset in datasets for window in dataset.spectra]
+    bands = [Bands.at(own.freq_hz, own.width_hz, starts(own.freq_hz)) for _, own in windows]
+    freq_hz = np.concatenate([own.freq_hz for own in bands])
+    paths = np.repeat([path for path, _ in windows], [len(own.freq_hz) for own in bands])
+    order = np.lexsort((paths, freq_hz))
+    cells = np.repeat(np.argsort(order), np.concatenate([np.diff(own.channels) for own in bands]))
+    edges = np.concatenate([own.edges_hz for own in bands])
+    return Term(kind, time_edges, edges[order], channel_cells=cells, freq_hz=freq_hz[order])
 
 
-def tie_matrix(term: TermSpec, stations: Sequence[str]) -> F64 | None:
+def _ties(term: TermSpec, stations: Sequence[str]) -> F64 | None:
     """(station, station) which averages each group of tied stations; None for no ties."""
     if not term.ties:
         return None

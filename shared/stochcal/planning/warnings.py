@@ -11,7 +11,7 @@ from stochcal.planning.grid import scan_starts
 from stochcal.planning.terms import is_chain, terms_of, time_cells
 from stochcal.protocol.agent import Dataset, Plan, PrepareResult
 from stochcal.protocol.warnings import located, once_each
-from stochcal.solutions.terms import TYPES
+from stochcal.terms.types import TYPES
 from stochcal.util.earth import separation
 
 _SAME_CENTRE = np.radians(1 / 60)  # far within any station's beam

@@ -50,6 +50,11 @@ class Dataset:
     warnings: tuple[str, ...] = ()  # for the summary; they do not name the MS
     feed_spread: float = 0.0  # rad between the stations' feeds, under --parallactic-angle
 
+    @property
+    def channels(self) -> int:
+        """How many its windows have between them."""
+        return sum(len(window.freq_hz) for window in self.spectra)
+
 
 @dataclass(frozen=True)
 class Plan:

@@ -4,6 +4,7 @@ The centre holds every parameter, and each query carries them all, so an agent k
 its data between queries. Channels are counted over all of the agent's windows.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, TypeAlias
 
@@ -11,19 +12,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stochcal.arrays import F64
-from stochcal.chain.evaluation import Factor
+from stochcal.terms.term import Chain
 
 Task: TypeAlias = Literal["coverage", "noise", "gradient", "curvature", "search", "score", "write"]
 """What is asked for. The answer's arrays are:
 
 - coverage: the visibilities on each baseline, (station, station), and at each slot of the only
-  factor, (time,). The tally counts the data.
+  term, (time,). The tally counts the data.
 - noise: σ² (channel, 4), NaN without data; and Σ over windows of 1, the worst station's σ² over
   the usual one, and the log of the data's power over the model's.
-- gradient: one for each wanted factor, shaped like its values. The cost is set too.
+- gradient: one for each wanted term, shaped like its values. The cost is set too.
 - curvature: the same, and then the curvature of each.
-- search: for the one wanted factor and each of the `trials`, Σ a exp(−iφ) over the channels,
-  (time, direction, station, trial); see `Evaluation.correlation`.
+- search: for the one wanted term and each of the `trials`, Σ a exp(−iφ) over the channels,
+  (time, direction × parameter, station, trial); see `GeneralChain.correlation`.
 - score: the cost of each group of held-out samples, (group,); and Σ over them of w |residual|²,
   of w |data|², and of the cost of their noise alone.
 - write: none. The output is written, and the tally counts it.
@@ -40,7 +41,8 @@ class ChainQuery:
     task: Task
     loaded: tuple[float, float]  # MJD s; the data to keep at hand, within one interval
     used: tuple[float, float]  # the part of them that is asked about
-    factors: tuple[Factor, ...]  # the one nearest the receiver first
+    chain: Chain  # on the agent's channels
+    wanted: Sequence[int] = ()  # the terms that the answer is about, ascending
     scale: F64 = field(default_factory=lambda: np.empty((0, 4)))  # (channel, 4) ν σ²
     trials: F64 = field(default_factory=lambda: np.empty(0))  # values of a parameter
     hold_out: bool = False  # leave out the samples that `score` uses

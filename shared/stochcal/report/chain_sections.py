@@ -14,8 +14,6 @@ from stochcal.report.term_plots import term_figure
 from stochcal.report.terms import MOST_POINTS, TermSample
 from stochcal.report.words import counted
 
-_TITLES = {"tec": "TEC", "faraday": "Faraday rotation"}
-
 
 def _decibels(power: float) -> str:
     return f"{10 * math.log10(power):.2f} dB" if 0 < power < math.inf else "unknown"
@@ -54,10 +52,7 @@ def terms(samples: Sequence[TermSample], gains: Gains) -> Iterator[Html]:
     if not samples:
         return
     axes = gains.axes
-    titles = [
-        f"{number}. {_TITLES.get(one.term.kind, one.term.kind.capitalize())}"
-        for number, one in enumerate(samples, 1)
-    ]
+    titles = [f"{number}. {one.term.type.title}" for number, one in enumerate(samples, 1)]
     rows = [
         (
             title,

@@ -8,6 +8,7 @@ import numpy as np
 from stochcal.arrays import C64, F32, F64, Int
 from stochcal.solutions.h5parm import SolutionFile
 from stochcal.solutions.model import Axes
+from stochcal.terms.types import TYPES
 
 _COLUMNS = 256  # Most columns in a map.
 _CELLS = 1 << 20  # Most values in one kind of map, over all its directions and elements.
@@ -65,10 +66,10 @@ def columns_of(count: int, most: int) -> Int:
 
 
 def _elements(axes: Axes) -> dict[str, int]:
-    if axes.gains.startswith("scalar"):
+    if (elements := TYPES[axes.gains].elements) == 1:
         return {"scalar": 0}
     a, b = "RL" if axes.feeds == "circular" else "XY"
-    return {a + a: 0, b + b: 3} | ({a + b: 1, b + a: 2} if axes.gains == "full" else {})
+    return {a + a: 0, b + b: 3} | ({a + b: 1, b + a: 2} if elements == 4 else {})
 
 
 def _best(bad: F64) -> int:

@@ -12,6 +12,7 @@ from stochcal.report.record import Record
 from stochcal.report.statistics import DataStatistics
 from stochcal.report.waterfall import MOST_SLOTS
 from stochcal.report.words import angle_unit, counted, moment, percent, position, runs, span
+from stochcal.terms.types import TYPES
 
 _MOST_ROWS = 200
 
@@ -136,7 +137,7 @@ def gain_maps(gains: Gains) -> Iterator[Html]:
         f"{gains.band}{f' ({freq_hz / 1e6:.3f} MHz)' if freq_hz else ''}, and against frequency in "
         f"interval {gains.interval}. Grey has no good solution, or no good reference."
         + " An unpolarised model fixes full gains only up to a unitary matrix that all stations "
-        "share, which mixes the elements." * (axes.gains == "full")
+        "share, which mixes the elements." * (TYPES[axes.gains].elements == 4)
     )
     if len(panels) < len(axes.directions):
         yield note(

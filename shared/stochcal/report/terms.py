@@ -10,7 +10,8 @@ from stochcal.report.gains import Gains
 from stochcal.report.stream import evenly
 from stochcal.solutions.h5parm import SolutionFile
 from stochcal.solutions.table import TermTable
-from stochcal.solutions.terms import TYPES, Term, Values
+from stochcal.terms.term import Term
+from stochcal.terms.types import TermType, Values
 
 MOST_POINTS = 256
 """Along a curve."""
@@ -18,12 +19,6 @@ PHASE = "Phase (deg)"
 
 _MOST_STATIONS = 6  # More curves than this cannot be told apart.
 _TIMES_TRIED = 9  # in the search for a time cell with good values
-_UNITS = {
-    "tec": ("TEC (TECU)", 1.0),
-    "delay": ("Delay (ns)", 1e9),
-    "rotation": ("Rotation (deg)", 180 / np.pi),
-    "faraday": ("Rotation measure (rad/m²)", 1.0),
-}
 
 
 @dataclass(frozen=True)
@@ -62,23 +57,20 @@ def _spread_stations(gains: Gains) -> Int:
     )
 
 
-def _in_units(kind: str, values: Values, reference: int) -> Iterator[tuple[str, F64]]:
+def _in_units(kind: TermType, values: Values, reference: int) -> Iterator[tuple[str, F64]]:
     """Each quantity of values (point, station, direction, element), with its label.
 
     All but amplitudes are relative to the station `reference`, as only differences are measured.
     """
-    if kind in _UNITS:
-        label, factor = _UNITS[kind]
-        relative = values - values[:, reference, None]
-        yield label, factor * (np.angle(np.exp(1j * relative)) if kind == "rotation" else relative)
+    if kind.is_angle:
+        (label, factor), relative = kind.plotted, values - values[:, reference, None]
+        yield label, factor * (np.angle(np.exp(1j * relative)) if kind.wraps else relative)
         return
-    diagonal = values[..., ::3] if kind == "full" else values
-    if "amplitude" in TYPES[kind].soltabs:
-        yield "Amplitude", np.abs(diagonal)
-    if "phase" in TYPES[kind].soltabs:
-        phasors = diagonal if TYPES[kind].complex else np.exp(1j * diagonal)
-        yield PHASE, np.angle(phasors * phasors[:, reference, None].conj(), deg=True)
-    if kind == "full":
+    diagonal = values[..., ::3] if kind.elements == 4 else values
+    yield "Amplitude", np.abs(diagonal)
+    if kind.has_phase:
+        yield PHASE, np.angle(diagonal * diagonal[:, reference, None].conj(), deg=True)
+    if kind.elements == 4:
         yield "Off-diagonal amplitude", np.abs(values[..., 1:3])
 
 
@@ -105,9 +97,9 @@ def _sample(table: TermTable, gains: Gains, stations: Int) -> TermSample:
     kept = np.r_[stations, gains.reference]
     series = np.concatenate([read(one, cells[[cell]])[:, kept] for one in times])
     views = zip(
-        _in_units(term.kind, series, -1),
-        _in_units(term.kind, spectra[:, kept], -1),
-        _in_units(term.kind, spectra[[cell]], gains.reference),
+        _in_units(term.type, series, -1),
+        _in_units(term.type, spectra[:, kept], -1),
+        _in_units(term.type, spectra[[cell]], gains.reference),
         strict=True,
     )
     return TermSample(

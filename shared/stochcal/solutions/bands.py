@@ -13,7 +13,8 @@ import numpy as np
 from stochcal.arrays import F64, Bool, Int
 from stochcal.solutions.grid import axis_values, find_cells, nearest
 from stochcal.solutions.inputs import Header, SolvedWindow, by_window
-from stochcal.solutions.terms import ROTATIONS, Term, Values
+from stochcal.terms.term import Term
+from stochcal.terms.types import Values
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +70,7 @@ def channel_cells(term: Term, windows: Sequence[SolvedWindow]) -> Int:
     """(channel,) the cell of each channel of the windows; −1 if it has none."""
     if not windows:
         return np.zeros(0, np.intp)
-    if term.channel_cells is not None:
+    if term.by_window:
         return np.asarray(term.channel_cells)
     return find_cells(term.freq_edges, np.concatenate([one.freq_hz for one in windows]))
 
@@ -92,7 +93,7 @@ def misread_warnings(header: Header, terms: Sequence[Term]) -> list[str]:
             "another window's solutions. `stochcal apply` gives each its own. For other tools, "
             "make a file for each MS with `stochcal convert --ms`."
         )
-    if header.feeds == "circular" and any(term.kind in ROTATIONS for term in terms):
+    if header.feeds == "circular" and any(term.type.rotates for term in terms):
         warnings.append(
             "DP3 applies a rotation as if the feeds were linear, and these are circular. For "
             "other tools, multiply the terms out with `stochcal convert`."

@@ -13,7 +13,7 @@ import numpy as np
 
 from stochcal.arrays import F64, Bool, Int
 from stochcal.solutions.interpolate import Mixer
-from stochcal.solutions.terms import Values
+from stochcal.terms.types import Values
 
 
 @dataclass(frozen=True)

@@ -6,13 +6,14 @@ from typing import Any
 from stochcal.errors import SolutionsError
 from stochcal.solutions.inputs import read_json
 from stochcal.solutions.soltab import Soltab, text
+from stochcal.terms.types import TYPES, stored_as
 
 _KINDS = {
-    **dict.fromkeys(("amplitude", "scalaramplitude", "commonscalaramplitude"), "amplitude"),
-    **dict.fromkeys(("phase", "scalarphase", "commonscalarphase"), "phase"),
-    **dict.fromkeys(("rotation", "rotationangle", "commonrotationangle"), "rotation"),
-    **dict.fromkeys(("clock", "delay"), "clock"),
-    **{kind: kind for kind in ("tec", "rotationmeasure")},
+    **{soltab: soltab for kind in TYPES.values() for soltab in kind.soltabs},
+    **dict.fromkeys(("scalaramplitude", "commonscalaramplitude"), "amplitude"),
+    **dict.fromkeys(("scalarphase", "commonscalarphase"), "phase"),
+    **dict.fromkeys(("rotationangle", "commonrotationangle"), "rotation"),
+    "delay": "clock",
 }
 _FIT_ERROR = "error"  # DP3 stores the misfit of a TEC beside it.
 _DP3_ORDER = ("amplitude", "phase", "tec", "clock", "rotation", "rotationmeasure")
@@ -90,12 +91,13 @@ def choose_terms(solset: Any, wanted: Sequence[str] | None) -> list[tuple[str, l
     else:
         terms = [("", group) for group in _paired(list(tables.values()))]
     for _, (first, *rest) in terms:
+        rotates = TYPES[stored_as({first.kind}, 1)].rotates
         if len(first.pols) == 4 and first.kind in _PAIR and not rest:
             raise SolutionsError(
                 "full Jones matrices need one amplitude and one phase soltab, each with four "
                 f"polarisations, one right after the other. {remedy}"
             )
-        if len(first.pols) > {"clock": 2, "tec": 2, "amplitude": 4, "phase": 4}.get(first.kind, 1):
+        if len(first.pols) > (1 if rotates else 4 if first.kind in _PAIR else 2):
             raise SolutionsError(
                 f"soltab {first.name} has {len(first.pols)} polarisations, which is too many for "
                 f"a {first.kind}. {remedy}"

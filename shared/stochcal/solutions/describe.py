@@ -13,7 +13,7 @@ from stochcal.solutions.grid import unbounded
 from stochcal.solutions.h5read import SolutionFile, open_hdf5, reading
 from stochcal.solutions.sagecal import parse_sagecal
 from stochcal.solutions.soltab import text
-from stochcal.solutions.terms import TYPES, Term
+from stochcal.terms.term import Term
 
 
 def describe(path: str | Path) -> list[str]:
@@ -61,7 +61,7 @@ def _terms(file: SolutionFile) -> Iterator[str]:
     for number, table in enumerate(file.terms, start=1):
         term = table.term
         if not plain:
-            unit = f" in {unit}" if (unit := TYPES[term.kind].unit) else ""
+            unit = f" in {unit}" if (unit := term.type.unit) else ""
             scope = "common to all directions" if term.common else "for each direction"
             yield f"  Term {number}:     {term.kind}{unit}, {scope} ({', '.join(table.soltabs)})"
         yield from ("  " * (not plain) + line for line in _cells(term))

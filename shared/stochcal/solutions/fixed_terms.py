@@ -18,7 +18,8 @@ from stochcal.solutions.matching import Match, SolvedWindows
 from stochcal.solutions.sampling import GainSampler, sample_term
 from stochcal.solutions.table import TermTable
 from stochcal.solutions.term_sampler import Distances
-from stochcal.solutions.terms import ROTATIONS, TYPES, Values, product
+from stochcal.terms.term import product
+from stochcal.terms.types import TYPES, Values
 
 
 class FixedSampler:
@@ -81,21 +82,21 @@ class FixedSampler:
         given = product(((t.term.kind, own) for t, own in found.items()), window.freq_hz, feeds)
         values = found[table]
         # A phase from the left reaches the gain unchanged only past diagonal terms.
-        by_row = table.elements > 1 and (table is file.terms[0] or file.axes.gains != "full")
+        by_row = table.elements > 1 and (
+            table is file.terms[0] or TYPES[file.axes.gains].elements < 4
+        )
         overlap = (wanted[bands] * given.conj())[:, :, : values.shape[2]]
         rows = np.where(np.isnan(overlap).all(-1), np.nan, np.nansum(overlap, -1))
         turn = np.angle(rows if by_row else rows.sum(-1, keepdims=True))
         turn = turn.repeat(2, -1) if by_row and table.elements == 4 else turn
-        complex_values = TYPES[table.term.kind].complex
-        return np.asarray(values * np.exp(1j * turn) if complex_values else values + turn)
+        return np.asarray(values * np.exp(1j * turn) if table.term.type.complex else values + turn)
 
 
 def _partners(file: SolutionFile, table: TermTable) -> tuple[TermTable | None, list[TermTable]]:
     """The gain that can take up most of the phase of a term's group, and the terms that it can."""
     groups = solved_together(file.terms, file.axes.feeds, file.is_chain)
     group = next(group for group in groups if table in group)
-    kinds = {other: TYPES[other.term.kind] for other in group if other.term.kind not in ROTATIONS}
-    gains = [other for other, kind in kinds.items() if kind.has_phase and not kind.dispersive]
+    gains = [other for other in group if other.term.type.has_free_phase]
     if not gains:
         return None, []
     gain = max(gains, key=lambda other: (len(other.directions), other.elements))

@@ -11,7 +11,7 @@ from stochcal.solutions.grid import common_cells, containing
 from stochcal.solutions.model import Axes
 from stochcal.solutions.soltab import bare, text
 from stochcal.solutions.table import TermTable
-from stochcal.solutions.terms import product_type
+from stochcal.terms.term import product_type
 
 if TYPE_CHECKING:
     from stochcal.config import GainType

@@ -8,16 +8,20 @@ import numpy as np
 
 from stochcal.errors import SolutionsError
 from stochcal.solutions.h5read import SolutionFile
-from stochcal.solutions.h5write import write_chain, write_h5parm
+from stochcal.solutions.h5write import CHAIN, ONE_TERM, check_terms, write_chain
+from stochcal.solutions.inputs import Header
 from stochcal.solutions.model import Solutions
 from stochcal.solutions.target import check_target
+from stochcal.terms.term import Term, natural_values
 
 __all__ = [
+    "CHAIN",
+    "ONE_TERM",
     "SolutionFile",
     "check_target",
+    "check_terms",
     "read_solutions",
     "write_chain",
-    "write_h5parm",
     "write_solutions",
 ]
 
@@ -31,13 +35,17 @@ def write_solutions(path: str | Path, solutions: Solutions, *, overwrite: bool =
             f"Cannot write {path}: the Jones matrices have shape {solutions.jones.shape}, "
             f"but their axes need {solutions.axes.shape}."
         )
-    write_h5parm(
+    axes = solutions.axes
+    axes.check()
+    term = Term(axes.gains, axes.time_edges, axes.freq_edges, freq_hz=axes.freq_hz)
+    write_chain(
         path,
-        solutions.axes,
-        solutions.jones,
+        Header.of(axes),
+        [(term, (natural_values(axes.gains, block) for block in solutions.jones))],
         provenance=solutions.provenance,
         trace=solutions.trace,
         overwrite=overwrite,
+        version=ONE_TERM,
     )
     keys = np.column_stack([solutions.axes.freq_hz, solutions.axes.freq_edges])
     _, band, counts = np.unique(keys, axis=0, return_inverse=True, return_counts=True)

@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from stochcal.arrays import C64, F64, Feeds, Int
+from stochcal.arrays import BAD, C64, F64, Feeds, Int
 from stochcal.errors import SolutionsError
 from stochcal.solutions.choice import choose_solset, choose_terms
 from stochcal.solutions.grid import cells_at, find_cells, unbounded
@@ -19,10 +19,9 @@ from stochcal.solutions.h5axes import joint_axes
 from stochcal.solutions.h5write import FORMAT_VERSION
 from stochcal.solutions.inputs import read_json, read_windows
 from stochcal.solutions.joint import JointTable
-from stochcal.solutions.model import BAD
 from stochcal.solutions.soltab import bare
 from stochcal.solutions.table import TermTable, indices, share_lone_directions, widen_lone_bands
-from stochcal.solutions.terms import TYPES, product
+from stochcal.terms.term import product
 
 _TOUCHING = 0.1  # Of the narrowest band: channels may be a little wider than their spacing.
 
@@ -80,7 +79,7 @@ class SolutionFile:
             raise
 
     def _open(self, solset: Any, soltabs: Sequence[str] | None) -> None:
-        version = int(solset.attrs.get("stochcal_format", 0))
+        version = self.version = int(solset.attrs.get("stochcal_format", 0))
         if version > FORMAT_VERSION:
             raise SolutionsError(
                 f"it has format {version}, and this stochcal reads up to {FORMAT_VERSION}. "
@@ -94,7 +93,7 @@ class SolutionFile:
         self.chain_record: Sequence[Mapping[str, Any]] = read_json(solset, "stochcal_chain") or ()
         self.is_chain = bool(self.chain_record)
         """Whether stochcal wrote the file as a chain of terms."""
-        self.dispersive = any(TYPES[table.term.kind].dispersive for table in self.terms)
+        self.dispersive = any(table.term.type.dispersive for table in self.terms)
         """Whether the gains change from channel to channel within a term's frequency cell."""
         self.direction_independent = not any(table.directions for table in self.terms)
         """Whether the file has no dir axis, and so serves every direction."""

@@ -15,46 +15,26 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stochcal._version import __version__
-from stochcal.arrays import C64
 from stochcal.errors import SolutionsError
 from stochcal.solutions.bands import misread_warnings
-from stochcal.solutions.inputs import Header, SolvedWindow, write_json, write_windows
+from stochcal.solutions.inputs import Header, write_json, write_windows
 from stochcal.solutions.model import Axes
 from stochcal.solutions.soltab_write import TermWriter, direction_labels, labels
 from stochcal.solutions.target import check_target
-from stochcal.solutions.terms import TYPES, Term, Values, natural_values
+from stochcal.terms.term import Term
+from stochcal.terms.types import Values
 from stochcal.util.atomic import atomic_file
 
-_ONE_TERM, _CHAIN = 1, 2
-FORMAT_VERSION = _CHAIN
+ONE_TERM, CHAIN = 1, 2
+FORMAT_VERSION = CHAIN
 """The latest format. A file of one term keeps the first, which every release reads."""
 
 
-def write_h5parm(
-    path: str | Path,
-    axes: Axes,
-    blocks: Iterable[C64],
-    *,
-    provenance: Mapping[str, str],
-    trace: Mapping[str, NDArray[Any]],
-    overwrite: bool,
-    direction_independent: bool = False,
-    windows: Sequence[SolvedWindow] = (),
-    channel_cells: NDArray[Any] | None = None,
-) -> None:
-    """Write one (freq, station, direction, 2, 2) block for each interval, atomically.
-
-    Only the elements that `axes.gains` has are stored. With `direction_independent`, the one
-    direction gets no axis, so that it serves all. See `write_chain` and `Term` for the rest.
-    """
-    check_target(path, overwrite=overwrite)
-    axes.check()
-    edges = axes.time_edges, axes.freq_edges
-    term = Term(axes.gains, *edges, direction_independent, channel_cells, axes.freq_hz)
-    where = axes.stations, axes.positions, axes.directions, axes.radec
-    header = Header(*where, axes.feeds, tuple(windows))
-    values = (natural_values(axes.gains, block) for block in blocks)
-    _write(Path(path), header, [(term, values)], provenance, trace, overwrite, _ONE_TERM)
+def check_terms(header: Header, terms: Iterable[Term]) -> None:
+    """Raise `SolutionsError` unless terms on these cells can be stored."""
+    where = header.stations, header.positions, header.directions, header.radec
+    for term in terms:
+        Axes(term.time_edges, term.freq_edges, term.centres_hz, *where, "full", "linear").check()
 
 
 def write_chain(
@@ -65,6 +45,7 @@ def write_chain(
     provenance: Mapping[str, str],
     trace: Mapping[str, NDArray[Any]],
     overwrite: bool,
+    version: int = CHAIN,
 ) -> None:
     """Write terms, the one nearest the receiver first, as native soltabs. Atomic.
 
@@ -72,43 +53,29 @@ def write_chain(
     cell, or with a leading axis for several. One term's blocks are drawn after another's.
     `provenance` and `trace` are read last, so they may be filled meanwhile.
     """
-    check_target(path, overwrite=overwrite)
-    for term, _ in terms:
-        where = header.stations, header.positions, header.directions, header.radec
-        Axes(term.time_edges, term.freq_edges, term.centres_hz, *where, "full", "linear").check()
-    _write(Path(path), header, terms, provenance, trace, overwrite, _CHAIN)
-
-
-def _write(
-    path: Path,
-    header: Header,
-    terms: Sequence[tuple[Term, Iterable[Values]]],
-    provenance: Mapping[str, str],
-    trace: Mapping[str, NDArray[Any]],
-    overwrite: bool,
-    version: int,
-) -> None:
     import h5py
 
     described = [term for term, _ in terms]
+    check_target(path := Path(path), overwrite=overwrite)
+    check_terms(header, described)
     names = _soltab_names(described)
     with atomic_file(path, overwrite=overwrite) as draft:
         sink = _Sink(draft.fileno(), "r+", closefd=False)
         with h5py.File(sink, "w") as file:
             solset = _create_solset(file, header, version)
             for (term, blocks), soltabs in zip(terms, names, strict=True):
-                writer = TermWriter(solset, header, term, soltabs, own_cells=version == _CHAIN)
+                writer = TermWriter(solset, header, term, soltabs, own_cells=version == CHAIN)
                 for time, block in enumerate(_checked(path, blocks, writer.shape)):
                     writer.write(time, block)
                     sink.check()
                 writer.finish()
-            if version == _CHAIN:
+            if version == CHAIN:
                 order = [
                     {
                         "type": term.kind,
                         "name": term.name,
                         "soltabs": soltabs,
-                        "by_window": term.channel_cells is not None,
+                        "by_window": term.by_window,
                     }
                     for term, soltabs in zip(described, names, strict=True)
                 ]
@@ -126,7 +93,7 @@ def _soltab_names(terms: Sequence[Term]) -> list[list[str]]:
     """Each term's soltabs. An amplitude and a phase share a number only if they are one term."""
     taken, names = Counter[bool | str](), []
     for term in terms:
-        kinds = TYPES[term.kind].soltabs
+        kinds = term.type.soltabs
         family = kinds[0] in ("amplitude", "phase") or kinds[0]
         names.append([f"{kind}{taken[family]:03}" for kind in kinds])
         taken[family] += 1

@@ -9,6 +9,7 @@ import numpy as np
 
 from stochcal.arrays import F64, Bool, Feeds, Int
 from stochcal.errors import SolutionsError
+from stochcal.solutions.model import Axes
 
 _VERSION = 1
 _MISSING_SLOT = 1.5  # Of a slot: a longer step between slots ends a span.
@@ -57,6 +58,12 @@ class Header:
     feeds: Feeds
     windows: tuple[SolvedWindow, ...] = ()
     """Every window of every input."""
+
+    @classmethod
+    def of(cls, axes: Axes, windows: Sequence[SolvedWindow] = ()) -> "Header":
+        """That of solutions on these axes."""
+        where = axes.stations, axes.positions, axes.directions, axes.radec
+        return cls(*where, axes.feeds, tuple(windows))
 
 
 def spans_of(slot_times: F64, slot_seconds: float) -> F64:

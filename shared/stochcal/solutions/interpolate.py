@@ -13,14 +13,13 @@ from functools import partial
 import numpy as np
 
 from stochcal.arrays import C128, F64, Bool
-from stochcal.solutions.terms import TYPES, Values
+from stochcal.terms.types import TYPES, Values
 
 LEFT_OVER = 0.25
 """A change counts as one of gauge if taking it out leaves less than this share of the difference's
 power. A smaller one is within twice the scatter of the stations, and unrelated phases of 20
 stations pass for one about once in ten thousand times."""
 _FEWEST_STATIONS = 3  # Any difference between fewer can look shared.
-_ANGLES = ("diagonal-phase", "scalar-phase", "rotation")
 
 
 class Gauge:
@@ -30,7 +29,7 @@ class Gauge:
         self._complex = TYPES[kind].complex
         self._offset: F64 = np.zeros(1)
         self._unitary: C128 | None = None
-        if kind == "full":
+        if TYPES[kind].elements == 4:
             overlaps = reference.conj() * values
             rows = overlaps.reshape(*overlaps.shape[:-1], 2, 2)
             columns = np.nan_to_num(rows).sum(-2)
@@ -38,9 +37,9 @@ class Gauge:
             self._unitary = _shared_unitary(reference, self.remove(values))
         elif self._complex:
             self._offset = _shared_phase(reference.conj() * values)
-        elif kind in _ANGLES:
+        elif TYPES[kind].wraps:
             self._offset = _shared_phase(np.exp(1j * (values - reference)))
-        elif kind != "amplitude":
+        elif TYPES[kind].dispersive:
             mean, shared = shared_offset(values - reference)
             self._offset = np.where(shared, mean, 0)
 
@@ -115,7 +114,7 @@ def mixed(kind: str, before: Values, after: Values, share: F64) -> Values:
         phase = np.angle(before) + share * wrapped(np.angle(after) - np.angle(before))
         return np.asarray(size * np.exp(1j * phase))
     step = after - before
-    return np.asarray(before + share * (wrapped(step) if kind in _ANGLES else step))
+    return np.asarray(before + share * (wrapped(step) if TYPES[kind].wraps else step))
 
 
 def shared_offset(change: F64) -> tuple[F64, Bool]:

@@ -10,7 +10,8 @@ from stochcal.errors import SolutionsError
 from stochcal.solutions.h5read import SolutionFile
 from stochcal.solutions.inputs import Header
 from stochcal.solutions.table import TermTable
-from stochcal.solutions.terms import TYPES, Term, Values
+from stochcal.terms.term import Term
+from stochcal.terms.types import Values
 
 _ROUNDING = 1e-9  # of a term's largest value: centres that agree this well hold the same
 
@@ -47,9 +48,7 @@ def join_terms(files: Sequence[SolutionFile]) -> tuple[Header, list[JoinedTerm]]
                 "directions, so they are not parts of one job. Start it afresh with --overwrite."
             )
     windows = tuple(one for file in files for one in file.windows)
-    axes, recorded = first.axes, all(file.windows for file in files)
-    where = axes.stations, axes.positions, axes.directions, axes.radec
-    header = Header(*where, axes.feeds, windows if recorded else ())
+    header = Header.of(first.axes, windows if all(file.windows for file in files) else ())
     return header, [_join(files, index, header) for index in range(len(first.terms))]
 
 
@@ -90,10 +89,10 @@ def _join(files: Sequence[SolutionFile], index: int, header: Header) -> JoinedTe
         term,
         freq_edges=np.concatenate(own_edges),
         freq_hz=np.concatenate(centres),
-        channel_cells=np.concatenate(channel_cells) if header.windows else None,
+        channel_cells=np.concatenate(channel_cells) if header.windows else np.zeros(0, int),
     )
     own_by_design = shared and files[0].chain_record[index]["by_window"]
-    split = shared and (TYPES[term.kind].dispersive or not own_by_design)
+    split = shared and (term.type.dispersive or not own_by_design)
     return JoinedTerm(term, parts, header, split)
 
 

@@ -14,7 +14,8 @@ from stochcal.solutions.grid import common_cells, containing, nearest, unbounded
 from stochcal.solutions.inputs import SolvedWindow
 from stochcal.solutions.joint_values import JointMixer
 from stochcal.solutions.table import Table, TermTable
-from stochcal.solutions.terms import TYPES, Term, Values, elements_of
+from stochcal.terms.term import Term, elements_of
+from stochcal.terms.types import Values
 
 _ON_GRID = 1e-3  # of the channels' spacing
 
@@ -56,7 +57,7 @@ class JointTable(Table):
         self.exact = set[str]()
         time_edges = self._join_times(windows)
         by_channel = False
-        several = len(tables) > 1 or TYPES[tables[0].term.kind].dispersive
+        several = len(tables) > 1 or tables[0].term.type.dispersive
         if several and windows and all(t.channel_cells is not None for t in tables):
             freq_edges, centres, by_channel = self._join_channels(windows)
         else:
@@ -65,7 +66,7 @@ class JointTable(Table):
             self._channels[:, 0] = np.where(centres > 0, centres, middle_hz)[self.bands]
         self.mixer: JointMixer = JointMixer(_kinds(tables), feeds, by_channel)
         self.term = Term(
-            self.mixer.kind, time_edges, freq_edges, not self.directions, None, centres
+            self.mixer.kind, time_edges, freq_edges, not self.directions, freq_hz=centres
         )
 
     def read(self, time: int, cells: Int | None = None) -> Values:
@@ -176,7 +177,7 @@ def _belong_together(first: TermTable, second: TermTable, is_chain: bool) -> boo
     pair = first, second
     if is_chain and all(table.exact == {"time", "freq"} for table in pair):
         return True
-    if not all(TYPES[table.term.kind].has_phase for table in pair):
+    if not all(table.term.type.has_phase or table.term.type.rotates for table in pair):
         return False
     bands = [table.term.centres_hz for table in pair]
     same_bands = min(map(len, bands)) == 1 or _nested(*bands)

@@ -17,8 +17,9 @@ import numpy as np
 
 from stochcal.arrays import C128, F64, Bool, Feeds
 from stochcal.solutions.interpolate import LEFT_OVER, Gauge, Mixer, mixed, shared_offset, wrapped
-from stochcal.solutions.terms import SHAPES, TYPES, Values, element_product, elements_of, multiply
 from stochcal.solutions.turns import expected_change, further_step, together
+from stochcal.terms.term import element_product, elements_of, multiply
+from stochcal.terms.types import SHAPES, TYPES, Values
 
 _SLOPE, _HZ = slice(-2, -1), slice(-1, None)
 _ELEMENT_BYTES = 60  # for each element of a time cell, while it is read and combined

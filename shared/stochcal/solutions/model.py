@@ -15,10 +15,6 @@ if TYPE_CHECKING:
     from stochcal.config import GainType
 
 
-BAD = np.complex64(complex(np.nan, np.nan))
-"""Each element of a Jones matrix that must not be used."""
-
-
 @dataclass(frozen=True, eq=False)
 class Axes:
     """Where each solution holds.

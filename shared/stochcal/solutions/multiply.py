@@ -8,7 +8,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from stochcal.arrays import C64, F64, Feeds, Int
+from stochcal.arrays import BAD, C64, F64, Feeds, Int
 from stochcal.config.stored import GRID_TOLERANCE
 from stochcal.errors import SolutionsError
 from stochcal.solutions.carry import Carrying
@@ -17,11 +17,10 @@ from stochcal.solutions.grid import containing, unbounded
 from stochcal.solutions.h5read import SolutionFile
 from stochcal.solutions.inputs import SolvedWindow
 from stochcal.solutions.matching import Match, SolvedWindows, joined
-from stochcal.solutions.model import BAD
 from stochcal.solutions.product import Product
 from stochcal.solutions.sampling import GainSampler, distance_warnings
 from stochcal.solutions.term_sampler import Distances
-from stochcal.solutions.terms import product_type
+from stochcal.terms.term import product_type
 
 _PIECE = 2**17  # Matrices that are evaluated together, in some tens of MB.
 _PROBED = 2**22  # Matrices whose rates are measured along an axis, in a second or so.
@@ -72,15 +71,15 @@ def multiply_out(file: SolutionFile, grid: Grid) -> Product:
     runs = _coarsen(file, grid, parts, fine)
     counts = np.concatenate([np.diff(part.starts) for part in parts])
     cells = np.repeat(np.arange(len(counts)), counts)
-    gains = product_type([(table.term.kind, table.elements) for table in file.terms], feeds)
+    kinds = [(table.term.kind, table.elements) for table in file.terms]
+    # A chain gets an amplitude and both receptors, as WSClean expects.
+    gains = product_type(kinds + [("diagonal", 2)] * (file.is_chain or file.dispersive), feeds)
     axes = replace(
         file.axes,
         time_edges=run_edges(fine, runs),
         freq_edges=np.concatenate([part.edges_hz for part in parts]),
         freq_hz=np.concatenate([part.centres_hz for part in parts]),
-        gains=cast(
-            Any, "diagonal" if (file.is_chain or file.dispersive) and gains != "full" else gains
-        ),
+        gains=cast(Any, gains),
         feeds=feeds,
     )
 

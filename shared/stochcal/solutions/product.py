@@ -4,7 +4,7 @@ import logging
 import os
 import shutil
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -15,10 +15,11 @@ from stochcal.errors import SolutionsError
 from stochcal.solutions.bands import StoredBands, misread_warnings
 from stochcal.solutions.grid import axis_values
 from stochcal.solutions.h5read import SolutionFile
-from stochcal.solutions.h5write import write_h5parm
+from stochcal.solutions.h5write import ONE_TERM, write_chain
 from stochcal.solutions.inputs import Header, SolvedWindow
 from stochcal.solutions.model import Axes
-from stochcal.solutions.terms import TYPES, Term
+from stochcal.terms.term import Term, natural_values
+from stochcal.terms.types import TYPES
 
 _VALUE_BYTES, _WEIGHT_BYTES = 8, 4
 
@@ -27,13 +28,13 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Product:
-    """The product of a file's terms. See `write_h5parm` for the fields."""
+    """The product of a file's terms. See `Term` for the cells."""
 
     axes: Axes
-    blocks: Iterable[C64]
-    direction_independent: bool = False
+    blocks: Iterable[C64]  # (freq, station, direction, 2, 2) for each interval
+    direction_independent: bool = False  # the one direction gets no axis, so that it serves all
     windows: Sequence[SolvedWindow] = ()
-    channel_cells: Int | None = None
+    channel_cells: Int = field(default_factory=lambda: np.zeros(0, int))
 
     @property
     def term(self) -> Term:
@@ -46,9 +47,7 @@ class Product:
 
     def misread_warnings(self) -> list[str]:
         """Say where other tools would take other solutions from it than we do."""
-        axes = self.axes
-        where = axes.stations, axes.positions, axes.directions, axes.radec
-        return misread_warnings(Header(*where, axes.feeds, (*self.windows,)), [self.term])
+        return misread_warnings(Header.of(self.axes, self.windows), [self.term])
 
     def stored_bytes(self) -> int:
         """The size of its soltabs."""
@@ -77,14 +76,12 @@ class Product:
             )
         log.info("%s will take %s for %s.", target, format_bytes(size), outline)
         provenance = {key: text for key, text in file.provenance.items() if key != "warning"}
-        write_h5parm(
+        write_chain(
             target,
-            self.axes,
-            self.blocks,
+            Header.of(self.axes, self.windows),
+            [(self.term, (natural_values(self.axes.gains, block) for block in self.blocks))],
             provenance={**provenance, "converted_from": str(file.path), **notes},
             trace=file.trace,
             overwrite=overwrite,
-            direction_independent=self.direction_independent,
-            windows=self.windows,
-            channel_cells=self.channel_cells,
+            version=ONE_TERM,
         )

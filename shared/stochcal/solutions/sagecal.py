@@ -12,9 +12,9 @@ from pathlib import Path
 
 import numpy as np
 
-from stochcal.arrays import C64, F64, Feeds
+from stochcal.arrays import BAD, C64, F64, Feeds
 from stochcal.errors import SolutionsError
-from stochcal.solutions.model import BAD, Axes, Solutions
+from stochcal.solutions.model import Axes, Solutions
 from stochcal.util.textfile import read_text
 
 _HEADER = (

@@ -15,7 +15,8 @@ from stochcal.solutions.joint_values import JointMixer
 from stochcal.solutions.matching import Match, SolvedWindows
 from stochcal.solutions.table import TermTable
 from stochcal.solutions.term_sampler import Distances, TermSampler
-from stochcal.solutions.terms import ROTATIONS, TYPES, Values, product
+from stochcal.terms.term import product
+from stochcal.terms.types import TYPES, Values
 
 _FAR_SECONDS = 900.0  # About the longest that observers stay away from a phase calibrator.
 _OVERVIEW = 64  # Bands of the whole file, by which all its windows count the same turns.
@@ -37,7 +38,7 @@ class _Group:
         dispersive = any(TYPES[kind].dispersive for kind in kinds)
         self._between_channels = dispersive and match.own is None and bool(file.windows)
         # Even one term needs its turns counted across the band.
-        turning = carrying.linear and TYPES[kinds[0]].has_phase and kinds[0] not in ROTATIONS
+        turning = carrying.linear and TYPES[kinds[0]].has_phase
         self._joint: tuple[JointMixer, TermSampler] | None = None
         if len(tables) > 1 or turning or self._between_channels:
             table = file.joint(tables, feeds, float(match.window.freq_hz.mean()))
@@ -106,7 +107,7 @@ class GainSampler:
     def bands(self, channels: Int) -> Int:
         """A number for each channel, equal for those that lie in the same cell of every term."""
         terms = self._terms
-        if any(TYPES[term.table.term.kind].dispersive or not term.piecewise for term in terms):
+        if any(term.table.term.type.dispersive or not term.piecewise for term in terms):
             return channels
         cells = np.column_stack([term.home_cells[channels] for term in terms])
         return np.unique(cells, axis=0, return_inverse=True)[1].ravel()

@@ -12,7 +12,8 @@ from stochcal.arrays import F64, Int
 from stochcal.solutions.bands import StoredBands
 from stochcal.solutions.grid import axis_values
 from stochcal.solutions.inputs import Header
-from stochcal.solutions.terms import TYPES, Term, Values
+from stochcal.terms.term import Term
+from stochcal.terms.types import Values
 
 _CELL = np.dtype([(name, "<f8") for name in ("value", "low", "high", "centre")])
 _POLS = {"linear": ["XX", "XY", "YX", "YY"], "circular": ["RR", "RL", "LR", "LL"]}
@@ -25,7 +26,7 @@ class TermWriter:
         self, solset: Any, header: Header, term: Term, names: Sequence[str], *, own_cells: bool
     ) -> None:
         """With `own_cells` the records of cells are named after each soltab, not shared."""
-        self._type, self._bands = TYPES[term.kind], StoredBands.of(term, header.windows)
+        self._type, self._bands = term.type, StoredBands.of(term, header.windows)
         bands, edges = self._bands, np.asarray(term.time_edges, dtype=np.float64)
         times, self._time_cells = _cells(edges, edges.mean(axis=1))
         freqs, self._freq_cells = _cells(bands.edges, bands.freq_hz)

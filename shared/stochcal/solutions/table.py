@@ -13,9 +13,8 @@ from stochcal.errors import SolutionsError
 from stochcal.solutions.grid import cells_at, common_cells, edges_with_gaps, unbounded
 from stochcal.solutions.interpolate import Mixer
 from stochcal.solutions.soltab import Soltab
-from stochcal.solutions.terms import SHAPES, TYPES, Term, Values
-
-_REAL_TYPES = {TYPES[kind].soltabs[0]: kind for kind in TYPES if len(TYPES[kind].soltabs) == 1}
+from stochcal.terms.term import Term
+from stochcal.terms.types import TYPES, Values, stored_as
 
 
 class Table(ABC):
@@ -86,8 +85,10 @@ class TermTable(Table):
         repeated = max((table.repeated for table in tables), key=len)
         self.bands = np.r_[np.arange(len(freq_edges)), repeated if same else repeated[:0]]
         centres = first.freq_hz if same else None
-        kind = _kind(tables, self.elements)
-        self.term = Term(kind, time_edges, freq_edges, not self.directions, None, centres, name)
+        kind = stored_as({table.kind for table in tables}, self.elements)
+        self.term = Term(
+            kind, time_edges, freq_edges, not self.directions, freq_hz=centres, name=name
+        )
         self.mixer, self.wideband = Mixer(kind), TYPES[kind].dispersive or not freq_edges.any()
         self.centres_s = first.time_s if same_times else time_edges.mean(axis=1)
         self.estimated_time_edges = edges_with_gaps(self.centres_s)
@@ -167,10 +168,3 @@ def _pick(values: Values, axis: int, known: Sequence[str], wanted: Sequence[str]
     picked = values.take(places, axis)
     picked.swapaxes(0, axis)[places < 0] = False if values.dtype == bool else np.nan
     return picked
-
-
-def _kind(tables: Sequence[Soltab], elements: int) -> str:
-    shape = SHAPES[elements]
-    if len(tables) > 1:
-        return shape
-    return f"{shape}-phase" if tables[0].kind == "phase" else _REAL_TYPES[tables[0].kind]

@@ -16,8 +16,8 @@ from stochcal.solutions.carry import Axis, Carrying, TimeSearch, sides
 from stochcal.solutions.grid import unbounded
 from stochcal.solutions.matching import Match, inside
 from stochcal.solutions.table import Table
-from stochcal.solutions.terms import Values
 from stochcal.solutions.window_cells import WindowCells
+from stochcal.terms.types import Values
 
 _FAR = 0.01  # Of its frequency, or its band's width if that is less: further is far.
 

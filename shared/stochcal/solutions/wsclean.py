@@ -11,7 +11,7 @@ from stochcal.arrays import C64, F64, Int
 from stochcal.errors import SolutionsError
 from stochcal.solutions.h5read import SolutionFile
 from stochcal.solutions.product import Product
-from stochcal.solutions.terms import TYPES
+from stochcal.terms.types import SHAPES, TYPES
 from stochcal.util.names import abridge
 
 WSCLEAN_ONLY = (
@@ -62,14 +62,13 @@ def for_facets(
             share = 100 * counts[0] / counts[1]
             log.info("%.3g%% of the solutions are bad, and get an amplitude of 0.", share)
 
-    with_amplitude = (name for name, kind in TYPES.items() if kind.complex)
     wanted = replace(
         axes,
         stations=(*axes.stations, *(stations[k] for k in absent)),
         positions=np.concatenate([axes.positions, places]),
         directions=facets.names,
         radec=facets.radec,
-        gains=cast(Any, next(name for name in with_amplitude if TYPES[name].elements == elements)),
+        gains=cast(Any, SHAPES[elements]),
     )
     result = replace(product, axes=wanted, blocks=blocks(), direction_independent=False)
     if len({window.path for window in product.windows}) > 1 and result.misread_warnings():

@@ -13,7 +13,7 @@ import pytest
 from stochcal.config.quantities import parse_bytes
 from stochcal.ms import cells, marks
 from stochcal.ms.dataset import MeasurementSet
-from stochcal.roles.fusion.intervals import IntervalSolver
+from stochcal.roles.fusion.plain.solver import PlainSolver
 from support import ms_builder as builder
 from support.inputs import CODES, calibrate, command, error, observe, stored
 from support.pipeline import digest, mismatch
@@ -139,9 +139,9 @@ def crash(monkeypatch):
                 raise KeyboardInterrupt
             return real(self, at, jones)
 
-        real = IntervalSolver.write
+        real = PlainSolver.write
         with monkeypatch.context() as patch:
-            patch.setattr(IntervalSolver, "write", write)
+            patch.setattr(PlainSolver, "write", write)
             assert command(*words)[0] == 130
 
     return run

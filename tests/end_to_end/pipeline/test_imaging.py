@@ -9,7 +9,7 @@ import pytest
 
 import stochcal
 from stochcal.ms.dataset import MeasurementSet
-from stochcal.roles.fusion.intervals import IntervalSolver
+from stochcal.roles.fusion.plain.solver import PlainSolver
 from support import ms_builder as builder
 from support.pipeline import column, mismatch, run
 
@@ -102,7 +102,7 @@ def test_calibrate_scales_the_weights_once_however_it_is_interrupted(
             run(*words)
 
     if transport == "embedded":
-        interrupt(IntervalSolver, "write", 2)
+        interrupt(PlainSolver, "write", 2)
         interrupt(MeasurementSet, "publish_weights", 1)
     for resumed in (transport == "embedded", False):
         capsys.readouterr()

@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from stochcal.config import Settings
 from stochcal.protocol.summary import Summary
 from stochcal.roles.fusion.merge import merge
-from stochcal.solutions.h5parm import read_solutions, write_h5parm
+from stochcal.solutions.h5parm import read_solutions
 from stochcal.solutions.model import Axes
-from support.soltabs import cells, draw, header, multiplied, store, window
+from support.soltabs import cells, draw, header, multiplied, store, store_plain, window
 
 TIMES, FREQS = 5e9 + 10.0 * np.arange(4), 1.2e8 + 1e6 * np.arange(8).reshape(2, 4)
 HEADERS = [header([window(TIMES, own, f"/{own[0]}.ms")]) for own in FREQS]
@@ -43,7 +43,7 @@ def test_a_dead_receptor_survives_the_common_gauge(tmp_path):
         axes = Axes(
             cells(TIMES, 1), cells(freqs, 4), freqs.mean()[None], *where, "diagonal", "linear"
         )
-        write_h5parm(path, axes, own, provenance={}, trace={}, overwrite=True, windows=head.windows)
+        store_plain(path, axes, own, head.windows)
     found = merged(parts, tmp_path / "all.h5")[0].jones.diagonal(0, -2, -1)
     given = np.concatenate(jones, axis=1).diagonal(0, -2, -1)
     assert_array_equal(np.isnan(found), np.isnan(given))

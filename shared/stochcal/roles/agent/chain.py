@@ -12,12 +12,12 @@ from stochcal.arrays import F32, F64, Int
 from stochcal.chain import noise
 from stochcal.chain.cost import Block
 from stochcal.chain.diagonals import DiagonalChain, window_chain
-from stochcal.chain.evaluation import Factor, GeneralChain, WindowTerm, jones_at
-from stochcal.chain.matrices import power
-from stochcal.chain.types import TYPES, Angle
+from stochcal.chain.evaluation import GeneralChain, WindowTerm
 from stochcal.config import Settings
 from stochcal.ms.layout import RowBlock
 from stochcal.protocol.chain import SCORE_GROUPS, ChainAnswer, ChainQuery
+from stochcal.terms.matrices import power
+from stochcal.terms.term import Chain, product
 from stochcal.util.thread_pool import Pool
 from stochcal.visibilities.batches import BatchLoader
 from stochcal.visibilities.hold_out import groups_of, held_out
@@ -89,9 +89,11 @@ class ChainWorker:
             channels = slice(offset + own.start, offset + own.stop)
             if own.start not in known:
                 where = spectrum.freq_hz[own], spectrum.feeds
-                terms = [WindowTerm(one.on_channels(channels), *where) for one in query.factors]
-                differentiates = any(one.wanted for one in query.factors)
-                chain = window_chain(terms, table) if differentiates else GeneralChain(terms)
+                terms = [
+                    WindowTerm(term.on_channels(channels), *where, index in query.wanted)
+                    for index, term in enumerate(query.chain)
+                ]
+                chain = window_chain(terms, table) if query.wanted else GeneralChain(terms)
                 precision = np.nan_to_num(1 / query.scale[channels]).astype(np.float32)
                 known = {own.start: (terms, chain, precision)}
             blocks = {
@@ -121,8 +123,8 @@ class ChainWorker:
                 self._pool.fold(run, parts, add)
 
     def _coverage(self, query: ChainQuery) -> ChainAnswer:
-        layout, (slots,) = self._loaders[0].model.layout, query.factors
-        baselines, by_slot = np.zeros((layout.stations,) * 2), np.zeros(len(slots.starts))
+        layout, (slots,) = self._loaders[0].model.layout, query.chain
+        baselines, by_slot = np.zeros((layout.stations,) * 2), np.zeros(len(slots.values))
 
         def add(part: _Part, seen: Int) -> None:
             np.add.at(baselines, layout.ends(), seen)
@@ -136,47 +138,46 @@ class ChainWorker:
         return ChainAnswer((baselines + baselines.T, by_slot), tally=dict(tally))
 
     def _derivatives(self, query: ChainQuery) -> ChainAnswer:
-        wanted = [index for index, one in enumerate(query.factors) if one.wanted]
         curved = query.task == "curvature"
-        indices = wanted * (1 + curved)
+        indices = [*query.wanted] * (1 + curved)
 
         def differentiate(part: _Part) -> tuple[float, list[F32]]:
             return part.chain.derivatives(part.row_block.time, part.block, part.precision, curved)
 
-        costs, sums = [], [np.zeros_like(query.factors[index].values) for index in indices]
+        costs, sums = [], [np.zeros_like(query.chain[index].values) for index in indices]
 
         def add(part: _Part, found: tuple[float, list[F32]]) -> None:
             costs.append(found[0])
             for index, summed, values in zip(indices, sums, found[1], strict=True):
-                term = part.terms[index]
-                summed[term.factor.time_cell(part.row_block.time), term.where] += values
+                cell = query.chain[index].time_cell(part.row_block.time)
+                summed[cell, part.terms[index].where] += values
 
         self._each(query, differentiate, add)
         return ChainAnswer(tuple(sums), sum(costs, 0.0))
 
     def _search(self, query: ChainQuery) -> ChainAnswer:
-        ((index, factor),) = ((i, one) for i, one in enumerate(query.factors) if one.wanted)
-        kind, (times, _, directions, _, stations) = TYPES[factor.kind], factor.values.shape
-        assert isinstance(kind, Angle)
+        (index,) = query.wanted
+        term = query.chain[index]
         tables: dict[tuple[int, int], NDArray[np.complex64]] = {}
 
         def correlate(part: _Part) -> NDArray[np.complex64]:
             found = part.chain.correlation(part.row_block.time, part.block, part.precision, index)
             key = (part.channels.start, part.channels.stop)
             if (table := tables.get(key)) is None:
-                slope = kind.slope(part.terms[index].channels)
-                table = np.exp(-1j * np.outer(slope, query.trials)).astype(np.complex64)
+                angles = np.outer(part.terms[index].rate, query.trials)
+                table = np.exp(-1j * angles).astype(np.complex64)
                 tables.clear()
                 tables[key] = table
             return np.asarray(found.reshape(len(table), -1).T @ table)
 
-        scores = np.zeros((times, directions * stations, len(query.trials)), np.complex64)
+        times, stations, trials = len(term.values), term.values.shape[-1], len(query.trials)
+        scores = np.zeros((times, term.values[0, 0].size, trials), np.complex64)
 
         def add(part: _Part, found: NDArray[np.complex64]) -> None:
-            scores[factor.time_cell(part.row_block.time)] += found
+            scores[term.time_cell(part.row_block.time)] += found
 
         self._each(query, correlate, add)
-        return ChainAnswer((scores.reshape(times, directions, stations, -1),))
+        return ChainAnswer((scores.reshape(times, -1, stations, trials),))
 
     def _noise(self, query: ChainQuery) -> ChainAnswer:
         variance, sums = np.full((self._offsets[-1], 4), np.nan), np.zeros(3)
@@ -264,23 +265,23 @@ class ChainWorker:
     def _write(self, query: ChainQuery) -> ChainAnswer:
         tally: Counter[str] = Counter()
         for loader, offset in zip(self._loaders, self._offsets.tolist(), strict=False):
-            tally.update(self._write_window(loader, offset, query.factors))
+            tally.update(self._write_window(loader, offset, query.chain))
         for ms in {loader.model.ms: None for loader in self._loaders}:
             ms.flush()
         return ChainAnswer(tally=dict(tally))
 
-    def _write_window(
-        self, loader: BatchLoader, offset: int, factors: Sequence[Factor]
-    ) -> Counter[str]:
+    def _write_window(self, loader: BatchLoader, offset: int, chain: Chain) -> Counter[str]:
         spectrum = loader.model.spectrum
         subtract = np.array([one.subtract for one in loader.model.directions])
 
         def gains_for(block: ChannelBlock, _: Int) -> tuple[Gains, Int]:
             first, last = block.first, block.first + int(block.places.max()) + 1
-            own = [one.on_channels(slice(offset + first, offset + last)) for one in factors]
-            jones = jones_at(
-                own, block.row_block.time, spectrum.freq_hz[first:last], spectrum.feeds
-            )
+            factors = []
+            for term in chain:  # as `apply` forms their product, with NaN for what is bad
+                cells = term.channel_cells[offset + first : offset + last]
+                values = term.values[term.time_cell(block.row_block.time)][cells]
+                factors.append((term.kind, term.type.natural(values)))
+            jones = product(factors, spectrum.freq_hz[first:last], spectrum.feeds).swapaxes(1, 2)
             jones = np.broadcast_to(jones, (len(jones), len(subtract), *jones.shape[2:]))
             gains = Gains.of(jones, subtract)
             if self._towards is not None:

@@ -13,11 +13,11 @@ from stochcal.jones import gauge
 from stochcal.protocol.aggregator import Description
 from stochcal.solutions.grid import find_cells, unbounded
 from stochcal.solutions.h5parm import SolutionFile
+from stochcal.terms.types import TYPES
 
 _log = logging.getLogger(__name__)
 
 _ALIGNMENTS = 10
-_FREEDOM = {"scalar": 0, "diagonal": 1, "full": 2}
 
 
 class OutsideModel:
@@ -36,7 +36,7 @@ class OutsideModel:
             self._file.direction_indices(d.directions)
         except SolutionsError:
             found.append(f"its directions are {', '.join(map(repr, axes.directions[:20]))}")
-        if _FREEDOM[axes.gains.split("-")[0]] > _FREEDOM[d.gains.split("-")[0]]:
+        if TYPES[axes.gains].elements > TYPES[d.gains].elements:
             found.append(f"its gains are {axes.gains} and the centre's only {d.gains}")
         low, high = axes.freq_edges.min(), axes.freq_edges.max()
         apart = high < d.basis_range_hz[0] or low > d.basis_range_hz[1]

@@ -28,8 +28,8 @@ class Centre:
 
 def fan_out(task: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """Run tasks that mostly wait, each on a thread of its own, until all have ended."""
-    if len(items) == 1:
-        return [task(items[0])]
+    if len(items) <= 1:
+        return list(map(task, items))
     with ThreadPoolExecutor(len(items), "stochcal-call") as executor:
         futures = [executor.submit(task, item) for item in items]
     # A centre that fails puts the others out of step, and its own error is the one to tell.

@@ -3,44 +3,48 @@
 import hashlib
 import secrets
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
-from stochcal.arrays import C64, F64, Int
+from stochcal.arrays import F64
 from stochcal.config import Settings
 from stochcal.config.loading import option_name
 from stochcal.config.versions import unused_additions
 from stochcal.errors import SolutionsError
-from stochcal.planning.grid import bands_of
 from stochcal.protocol.agent import Dataset
 from stochcal.protocol.runs import Agreement
 from stochcal.sky.model import Sky
 from stochcal.sky.pack import to_bytes
 from stochcal.solutions.checkpoint import Checkpoints
+from stochcal.terms.term import Chain
 
 _FREE_TO_CHANGE = {
     *("memory", "threads", "overwrite", "transport", "lock_timeout", "locking", "solutions"),
     *("sky", "clusters", "facets", "regularisation", "initial_solutions"),  # known by content
 }
 _FINISHED, _DIRTY, _CHOICE = "finished", "doubt", "choice"  # the names of records on disk
-_TERM = "term_"  # starts the names of the arrays of a chain
+
+TRACE = ("round", "step", "primal", "dual", "federated", "rho")
+"""The columns of an interval's trace. Residuals are rms values for each matrix element."""
+
+Arrays: TypeAlias = dict[str, NDArray[Any]]
 
 
 @dataclass(frozen=True)
 class IntervalResult:
     """The result of one interval."""
 
-    jones: C64  # (band, direction, station, 2, 2) over all windows, in the job's order
-    trace: F64  # (step, 2 + column) centre, interval, then fusion.TRACE
+    trace: F64  # (step, 2 + column) centre, interval, then `TRACE`
     tally: Mapping[str, float]
     rough: Sequence[tuple[str, str]]  # the level and the direction's name
     unfederated: bool
     alone: bool = False  # unfederated because others were away, so that it can be made good
     remarks: Sequence[str] = ()  # warnings about the federation
-    terms: Mapping[str, F64] = field(default_factory=dict)  # of a chain, which has no `jones`
+    chain: Chain = ()  # over all of the job's channels
 
 
 def identity_of(
@@ -57,25 +61,12 @@ def identity_of(
     return identity | {f"the contents of {one.path}": one.fingerprint for one in datasets}
 
 
-def band_order(datasets: Sequence[Dataset], settings: Settings) -> Int:
-    """A job's bands as checkpoints order them: by MS name, however the agents share the MSs."""
-    counts = [sum(len(b.freq_hz) for b in bands_of([one], settings)) for one in datasets]
-    return np.argsort(np.repeat([one.path for one in datasets], counts), kind="stable")
-
-
 class JobCheckpoints:
     """The checkpoints of one job. The caller holds their lock."""
 
-    def __init__(
-        self,
-        records: Checkpoints,
-        identity: Mapping[str, object],
-        overwrite: bool,
-        order: Int | None = None,
-    ) -> None:
-        """Find out whether this job is being resumed. Changes nothing. See `band_order`."""
+    def __init__(self, records: Checkpoints, identity: Mapping[str, object], overwrite: bool):
+        """Find out whether this job is being resumed. Changes nothing."""
         self._records, self._identity = records, dict(identity)
-        self.order_bands(order)
         manifest = records.manifest()
         before: dict[str, object] = manifest["identity"] if manifest else {}
         changed = [
@@ -120,37 +111,27 @@ class JobCheckpoints:
         if self.choice() is None:
             self._records.save(_CHOICE, {}, choice)
 
-    def order_bands(self, order: Int | None) -> None:
-        """Store the bands of later results in another order than the job's; see `band_order`."""
-        self._stored_order = slice(None) if order is None else order
-        self._job_order = slice(None) if order is None else np.argsort(order)
-
     def start_afresh(self) -> None:
         """Have `begin` drop what was recorded."""
         self.resuming = self._begun = self.finished = self.output_dirty = False
 
-    def save(self, interval: int, entry: IntervalResult) -> None:
-        """Record an interval whose output is safely written."""
+    def save(self, interval: int, entry: IntervalResult, gains: Arrays) -> None:
+        """Record an interval whose output is safely written, with its chain packed as `gains`."""
         notes = {"tally": entry.tally, "rough": entry.rough, "unfederated": entry.unfederated}
         notes |= {"alone": entry.alone, "remarks": entry.remarks}
-        arrays: dict[str, Any] = {"jones": entry.jones[self._stored_order], "trace": entry.trace}
-        arrays |= {_TERM + name: values for name, values in entry.terms.items()}
-        self._records.save(f"interval-{interval}", arrays, notes)
+        self._records.save(f"interval-{interval}", {**gains, "trace": entry.trace}, notes)
 
-    def entry(self, interval: int) -> IntervalResult | None:
-        """An interval as it was recorded, if it was."""
+    def entry(
+        self, interval: int, unpack: Callable[[int, Arrays], Chain] = lambda *_: ()
+    ) -> IntervalResult | None:
+        """An interval as it was recorded, if it was. It has a chain only with `unpack`."""
         record = self._records.load(f"interval-{interval}") if self._begun else None
         if record is None or "jones" not in record[0]:
             return None
         arrays, notes = record
         return IntervalResult(
-            jones=arrays["jones"][self._job_order],
+            chain=unpack(interval, arrays),
             trace=arrays["trace"],
-            terms={
-                name.removeprefix(_TERM): one
-                for name, one in arrays.items()
-                if name.startswith(_TERM)
-            },
             tally=notes["tally"],
             rough=[(level, name) for level, name in notes["rough"]],
             unfederated=notes["unfederated"],
@@ -189,6 +170,7 @@ class Totals:
     def __init__(self) -> None:
         self.tally: Counter[str] = Counter()
         self.traces: list[F64] = []
+        self.time_edges: dict[int, list[F64]] = defaultdict(list)  # of each term
         self.unfederated: list[int] = []
         self.remarks: dict[str, None] = {}
         self.rough_intervals: Counter[str] = Counter()
@@ -199,6 +181,8 @@ class Totals:
         if entry.unfederated:
             self.unfederated.append(len(self.traces))
         self.traces.append(entry.trace)
+        for index, term in enumerate(entry.chain):
+            self.time_edges[index].append(term.time_edges)
         self.remarks.update(dict.fromkeys(entry.remarks))
         self.tally.update(entry.tally)
         self.rough_intervals.update({level for level, _ in entry.rough})

@@ -5,17 +5,16 @@ import json
 import logging
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import asdict
-from functools import partial
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
 
 from stochcal._version import __version__
-from stochcal.arrays import C64
 from stochcal.config import Settings
 from stochcal.config.federation import SITE_ONLY
 from stochcal.config.loading import to_toml
@@ -30,29 +29,22 @@ from stochcal.planning.plan import check_settings
 from stochcal.planning.shared_axes import SharedAxes
 from stochcal.planning.warnings import input_warnings
 from stochcal.protocol.aggregator import OutOfStepError
-from stochcal.protocol.runs import Agreement, Membership
+from stochcal.protocol.runs import Membership
 from stochcal.protocol.summary import Progress, Summary
 from stochcal.roles.fusion import dry_run
 from stochcal.roles.fusion.agents import AgentGroup, Centre, fan_out
-from stochcal.roles.fusion.chain.choice import Choice, choose, choose_with_other_sites
-from stochcal.roles.fusion.chain.solver import ChainSolver
-from stochcal.roles.fusion.checkpoints import (
-    IntervalResult,
-    JobCheckpoints,
-    Totals,
-    band_order,
-    identity_of,
-)
-from stochcal.roles.fusion.export import axes_of, trace_of
-from stochcal.roles.fusion.intervals import IntervalSolver
+from stochcal.roles.fusion.checkpoints import IntervalResult, JobCheckpoints, Totals, identity_of
+from stochcal.roles.fusion.choice import Choice, choose, choose_with_other_sites, solver_for
+from stochcal.roles.fusion.export import streamed, trace_of
 from stochcal.roles.fusion.reporting import progress_of, warnings_of
-from stochcal.roles.fusion.schedule import LAG, Schedule
-from stochcal.roles.fusion.solvers import seeder, solver_for
-from stochcal.roles.fusion.standing import Standing, axes_for, grid_warnings
+from stochcal.roles.fusion.solver import Inputs, Solver
+from stochcal.roles.fusion.status import IntervalStatus, axes_for, grid_warnings
 from stochcal.sky.facet_record import facet_record
 from stochcal.sky.model import Sky
 from stochcal.solutions.checkpoint import Checkpoints
+from stochcal.solutions.h5parm import check_terms, write_chain
 from stochcal.solutions.target import check_target
+from stochcal.terms.term import Chain
 
 Result = TypeVar("Result")
 
@@ -96,12 +88,8 @@ class Job:
         self._stop, self._patience = stop or threading.Event(), patience_seconds
         self._on_finished, self._frame, self._claimed = on_finished, frame, False
         self._rewriting, self._stored = False, 0
-        self._choice: Choice | None = None
-
-    @property
-    def choice(self) -> Choice | None:
+        self.choice: Choice | None = None
         """What `--auto` has chosen."""
-        return self._choice
 
     def dry_run(self, choose: bool = True) -> list[str]:
         """Make every check that `run` would, change nothing, and describe the plan.
@@ -138,8 +126,8 @@ class Job:
                 log.info("%s", line)
             importlib.import_module("h5py")  # If it is broken, that should not show after hours.
             self._solver.join()
-            self._standing = Standing(self._checkpoints, self._solver.present, self._membership)
-            self._with_retry(partial(self._solve, seeder(self._solver, stack)))
+            self._status = IntervalStatus(self._checkpoints, self._solver.present, self._membership)
+            self._with_retry(self._solve)
             totals = Totals()
             for interval in range(len(self._solver.plan.intervals)):
                 totals.add(self._recorded(interval))
@@ -159,34 +147,29 @@ class Job:
         again = self._membership is not None and self._membership.again
         self._replace = settings.overwrite or self._checkpoints.finished or again
         if recorded := self._checkpoints.choice():
-            self._choice = Choice(**recorded)
-        if settings.auto and may_choose and not (self._choice or self._membership):
+            self.choice = Choice(**recorded)
+        if settings.auto and may_choose and not (self.choice or self._membership):
             check_target(self._solutions, overwrite=self._replace)
             log.info("Choosing terms and resolutions, on a part of the data.")
             given = (self._checkpoints.owner, self._replace, self._check)
-            self._choice = choose(self._groups, settings, self._sky, *given)
-        self._prepare(self._make_solver(self._checkpoints.agreement))
+            self.choice = choose(Inputs(self._groups, self._sky), settings, *given)
+        self._prepare()
 
-    def _make_solver(self, agreement: Agreement | None) -> IntervalSolver:
-        axes, federated = (self._frame, agreement), self._membership is not None
-        return solver_for(self._groups, self._settings, self._sky, *axes, self._choice, federated)
+    def _make_solver(self) -> Solver:
+        inputs = Inputs(self._groups, self._sky, self._frame, self._checkpoints.agreement)
+        solver = solver_for(inputs, self._settings, self.choice, self._membership is not None)
+        check_terms(solver.header, solver.layout)
+        return solver
 
-    def _prepare(self, solver: IntervalSolver) -> None:
-        """Take this solver for the job's, and make every check of its plan."""
-        settings, self._solver = solver.settings, solver
-        self._checkpoints.order_bands(
-            None if solver.chain else band_order(solver.datasets, settings)
-        )
-        axes_of(solver.plan, solver.datasets, settings).check()
-        with ExitStack() as stack:
-            seeder(self._solver, stack)(0)
+    def _prepare(self) -> None:
+        """Make the job's solver, and every check of its plan."""
+        solver = self._solver = self._make_solver()
         readiness = solver.prepare(self._checkpoints.owner, self._replace)
         check_target(self._solutions, overwrite=self._replace)
         self._outline = dry_run.outline(solver, readiness)
-        self._outline += [f"Chosen: {self._choice.command()}"] if self._choice else []
-        self._warnings = input_warnings(settings, solver.plan, solver.datasets, readiness)
-        self._warnings += solver.file_warnings() + dry_run.slow_chain(solver, readiness)
-        self._warnings += grid_warnings(solver.offer, solver.plan)
+        self._outline += [f"Chosen: {self.choice.command()}"] if self.choice else []
+        self._warnings = input_warnings(solver.settings, solver.plan, solver.datasets, readiness)
+        self._warnings += solver.warnings(readiness) + grid_warnings(solver.offer, solver.plan)
 
     def _agree(self, membership: Membership) -> None:
         """Move to the axes of the run, which may have to be waited for."""
@@ -195,60 +178,62 @@ class Job:
         axes = axes_for(membership, job_checkpoints, solver, framed=self._frame is not None)
         job_checkpoints.agreement = axes
         if axes is not kept:
-            self._with_retry(lambda: self._prepare(self._make_solver(axes)))
+            self._with_retry(self._prepare)
 
-    def _solve(self, seed_for: Callable[[int], C64]) -> None:
+    def _solve(self) -> None:
         """Solve what is missing, here or at another site, until nothing is."""
         while True:
             try:
-                self._solve_session(seed_for)
+                self._solve_session()
                 return self._membership.finish() if self._membership else None
             except OutOfStepError as error:
                 if self._membership is None:
                     raise
                 log.info("Beginning the unfinished intervals again. %s", error)
 
-    def _solve_session(self, seed_for: Callable[[int], C64]) -> None:
-        solver, standing, job_checkpoints = self._solver, self._standing, self._checkpoints
+    def _solve_session(self) -> None:
+        status, job_checkpoints = self._status, self._checkpoints
         for group in self._groups:
             if group.centre.federation:
                 group.centre.federation.reset()
-        trials = standing.begin(job_checkpoints.agreement, self._settings.auto and not self._choice)
+        trials = status.begin(job_checkpoints.agreement, self._settings.auto and not self.choice)
         job_checkpoints.begin()
-        writes = standing.own.any() or job_checkpoints.output_dirty or not job_checkpoints.finished
+        writes = status.own.any() or job_checkpoints.output_dirty or not job_checkpoints.finished
         if self._rewriting or (writes and not self._claimed):
             self._secure_output()
-        if trials and isinstance(solver, ChainSolver):
-            self._choice = choose_with_other_sites(solver, self._choice, self._check)
-            solver.use(self._choice.applied_to(self._settings))
-        if self._choice:
-            job_checkpoints.save_choice(vars(self._choice))
-        solver.forget()
-        pace = (standing.wanted, LAG if solver.looks_ahead else 1, solver.overlap)
+        if trials:
+            self.choice = choose_with_other_sites(self._solver, self.choice, self._check)
+            self._solver = self._make_solver()
+        if self.choice:
+            job_checkpoints.save_choice(vars(self.choice))
         suspend = self._membership.suspend if self._membership else lambda: None
-        with Schedule(*pace, seed_for, solver.solve, self._check, suspend) as schedule:
-            for interval in range(int(np.flatnonzero(standing.wanted).max(initial=-1)) + 1):
-                if (solved := schedule.take(interval)) and standing.own[interval]:
-                    solver.remember(self._store(interval, *solved))
-                else:
-                    solver.remember(self._recorded(interval))
+        self._solver.solve(status.wanted, self._keep, self._check, suspend)
 
-    def _store(self, interval: int, entry: IntervalResult, seed: C64) -> IntervalResult:
-        """Write a solved interval's output, and then record it."""
-        standing, job_checkpoints = self._standing, self._checkpoints
+    def _keep(self, interval: int, entry: IntervalResult | None) -> Chain:
+        """Write the output of a result that is the job's own, and then record it."""
+        status, job_checkpoints = self._status, self._checkpoints
+        if entry is None or not status.own[interval]:
+            return self._recorded(interval).chain
         self._check()
-        if standing.solved[interval]:  # A record must not outlast the output that it describes.
+        if status.solved[interval]:  # A record must not outlast the output that it describes.
             job_checkpoints.rewind(interval, interval + 1)
-            standing.note(interval, None)
-        entry = standing.annotate(interval, self._solver.settle(interval, entry, seed))
-        job_checkpoints.save(interval, entry)
-        standing.note(interval, entry)
+            status.note(interval, None)
+        tally, arrays = Counter(entry.tally), self._solver.pack(entry.chain)
+        chain = self._solver.unpack(interval, arrays)  # to the last bit as after a resumption
+        for counts in self._write(interval, chain):
+            tally.update(counts)
+        entry = status.annotate(interval, replace(entry, tally=tally))
+        job_checkpoints.save(interval, entry, arrays)
+        status.note(interval, entry)
         self._stored += 1
-        self._on_progress(progress_of(int(standing.solved.sum()), len(standing.solved), entry))
-        return entry
+        self._on_progress(progress_of(int(status.solved.sum()), len(status.solved), entry))
+        return chain
+
+    def _write(self, interval: int, chain: Chain) -> list[Mapping[str, float]]:
+        return [] if self._settings.solutions_only else self._solver.write(interval, chain)
 
     def _recorded(self, interval: int) -> IntervalResult:
-        if (entry := self._checkpoints.entry(interval)) is None:
+        if (entry := self._checkpoints.entry(interval, self._solver.unpack)) is None:
             raise StorageError(
                 f"The checkpoint of interval {interval} is gone; repeat the command."
             )
@@ -256,11 +241,11 @@ class Job:
 
     def _secure_output(self) -> None:
         """Create the output columns, and see that they hold what the checkpoints describe."""
-        solved = self._standing.solved
+        solved = self._status.solved
         self._rewriting = not self._claim_output()
         for interval in np.flatnonzero(solved & self._rewriting).tolist():
             self._check()
-            self._solver.rewrite(interval, self._recorded(interval))
+            self._write(interval, self._recorded(interval).chain)
         self._rewriting = False
         self._checkpoints.mark_output_dirty(False)
         if solved.any():
@@ -276,16 +261,24 @@ class Job:
             "inputs": json.dumps(sorted(one.path for one in solver.datasets)),
             "settings": settings,
             "summary": json.dumps(asdict(summary)),
-            **({"choice": self._choice.record()} if self._choice else {}),
+            **({"choice": self.choice.record()} if self.choice else {}),
             **facet_record(self._sky.facets if self._sky else ()),
         }
-        solver.export(self._solutions, self._checkpoints, provenance, trace_of(totals))
+        write_chain(
+            self._solutions,
+            solver.header,
+            streamed(solver.layout, totals, self._recorded),
+            provenance=provenance,
+            trace=trace_of(totals),
+            overwrite=self._checkpoints.finished,
+            version=solver.file_format,
+        )
         history = [f"stochcal {__version__} calibrate", *settings.splitlines()]
         self._checkpoints.finished = self._replace = True
         self._claimed = False
         self._with_retry(lambda: solver.each_agent(lambda agent: agent.close(self._name, history)))
         self._on_finished(summary)
-        if not (self._membership and self._standing.may_be_wanted_again(totals)):
+        if not (self._membership and self._status.may_be_wanted_again(totals)):
             self._records.remove()
 
     def _claim_output(self) -> bool:
@@ -355,11 +348,11 @@ class Job:
             str(self._solutions),
             column,
             len(totals.traces),
-            int(self._standing.resumed.sum()),
+            int(self._status.resumed.sum()),
             seconds,
             counts,
             tuple(totals.unfederated),
             (*warnings, *self._warnings),
-            choice=self._choice.command() if self._choice else "",
+            choice=self.choice.command() if self.choice else "",
             measurement_sets=tuple(sorted(one.path for one in self._solver.datasets)),
         )

@@ -12,7 +12,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stochcal._version import __version__
-from stochcal.arrays import C64, F64
 from stochcal.config import Settings
 from stochcal.config.loading import to_toml
 from stochcal.jones.gauge import ambiguities, continuous
@@ -20,9 +19,10 @@ from stochcal.protocol.agent import Dataset, Plan
 from stochcal.protocol.summary import Summary, alarms, unfederated_warning
 from stochcal.protocol.warnings import once_each
 from stochcal.solutions.bands import misread_warnings
-from stochcal.solutions.h5parm import SolutionFile, write_chain, write_h5parm
+from stochcal.solutions.h5parm import SolutionFile, write_chain
 from stochcal.solutions.join import join_terms
-from stochcal.solutions.terms import product
+from stochcal.terms.term import Term, natural_values, product
+from stochcal.terms.types import Values
 
 
 def add_up(summaries: Sequence[Summary]) -> Summary:
@@ -81,45 +81,40 @@ def merge(
             "summary": json.dumps(asdict(summary)),
             **(notes or {}),
         }
-        trace = _joined_trace(files)
-        if files[0].is_chain:
-            chain = [(one.term, one.blocks()) for one in terms]
-            write_chain(target, header, chain, provenance=provenance, trace=trace, overwrite=True)
-            return summary
-        term = terms[0].term
+        chain, version = [(own.term, own.blocks()) for own in terms], files[0].version
         # Corrected data depend on the gauge, and initial solutions have already set a common one.
         fixed = settings.output.startswith("corrected") or settings.initial_solutions is not None
-        blocks = (
-            product([(term.kind, one)], term.centres_hz, header.feeds) for one in terms[0].blocks()
-        )
-        write_h5parm(
+        if not (fixed or len(files) == 1 or files[0].is_chain):  # whose centres share one already
+            chain = [(term, _in_one_gauge(term, blocks, plan)) for term, blocks in chain]
+        trace = _joined_trace(files)
+        write_chain(
             target,
-            replace(files[0].axes, freq_hz=term.centres_hz, freq_edges=term.freq_edges),
-            blocks if fixed or len(files) == 1 else _in_one_gauge(blocks, term.centres_hz, plan),
+            header,
+            chain,
             provenance=provenance,
             trace=trace,
             overwrite=True,
-            windows=header.windows,
-            channel_cells=term.channel_cells,
+            version=version,
         )
     return summary
 
 
-def _in_one_gauge(blocks: Iterable[C64], freq_hz: F64, plan: Plan) -> Iterator[C64]:
-    """Blocks (band, station, direction, 2, 2) that run on in time and frequency."""
-    order, last = np.argsort(freq_hz, kind="stable"), None
+def _in_one_gauge(term: Term, blocks: Iterable[Values], plan: Plan) -> Iterator[Values]:
+    """A free term's blocks (band, station, direction, element), running on in time and band."""
+    order, last = np.argsort(term.centres_hz, kind="stable"), None
     for block in blocks:
-        jones = block[order].swapaxes(1, 2).astype(complex)
+        matrices = product([(term.kind, block)], term.centres_hz, "linear")
+        jones = matrices[order].swapaxes(1, 2).astype(complex)
         last = np.full_like(jones, np.nan) if last is None else last
         # The gauge acts on each row alone, so a bad row can wait as zeros.
         bad = np.isnan(jones).any(-1, keepdims=True)
         known = np.where(bad & ~bad.all(-2, keepdims=True), 0, jones)
         jones = np.where(
-            bad, np.nan, continuous(known, last, ambiguities(plan.gains, plan.polarised))
+            bad, np.nan, continuous(known, last, ambiguities(term.kind, plan.polarised))
         )
         last = np.where(bad, last, jones)
-        block[order] = jones.swapaxes(1, 2)
-        yield block
+        matrices[order] = jones.swapaxes(1, 2)
+        yield natural_values(term.kind, matrices)
 
 
 def _joined_trace(files: Sequence[SolutionFile]) -> dict[str, NDArray[Any]]:

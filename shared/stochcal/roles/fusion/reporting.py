@@ -3,10 +3,7 @@
 import numpy as np
 
 from stochcal.protocol.summary import Progress, alarms, rough_warning, unfederated_warning
-from stochcal.roles.fusion.checkpoints import (
-    IntervalResult,
-    Totals,
-)
+from stochcal.roles.fusion.checkpoints import IntervalResult, Totals
 
 
 def progress_of(done: int, total: int, entry: IntervalResult) -> Progress:

@@ -53,7 +53,7 @@ class Shapes:
         bands = tuple(
             len(one.freq_hz) for one in bands_of(datasets, solving_settings(settings, plan))
         )
-        channels = sum(len(one.freq_hz) for dataset in datasets for one in dataset.spectra)
+        channels = sum(dataset.channels for dataset in datasets)
         return cls(directions, basis.terms, stations, bands, channels)
 
     def z(self, message: Array, name: str = "z") -> C128:

@@ -4,13 +4,13 @@ from typing import Any, cast, get_args
 
 import numpy as np
 
-from stochcal.chain.evaluation import Factor
-from stochcal.chain.types import TYPES, Angle
 from stochcal.protocol.chain import SCORE_GROUPS, ChainAnswer, ChainQuery, Task
 from stochcal.rpc.codec.agent import Shapes
 from stochcal.rpc.codec.arrays import decode, encode
 from stochcal.rpc.status import MessageError
 from stochcal.rpc.v1 import agent_pb2 as wire
+from stochcal.terms.term import Term
+from stochcal.terms.types import TYPES
 
 _MOST_TRIALS = 1 << 16
 
@@ -18,14 +18,14 @@ _MOST_TRIALS = 1 << 16
 def encode_query(query: ChainQuery) -> wire.QueryChainRequest:
     factors = [
         wire.Factor(
-            kind=one.kind,
-            starts=encode(one.starts, np.float64),
-            channel_cells=encode(one.channel_cells, np.int64),
-            values=encode(one.values, np.float64),
-            reference_hz=one.reference_hz,
-            wanted=one.wanted,
+            kind=term.kind,
+            starts=encode(term.time_edges[:, 0], np.float64),
+            channel_cells=encode(term.channel_cells, np.int64),
+            values=encode(term.values, np.float64),
+            reference_hz=term.reference_hz,
+            wanted=index in query.wanted,
         )
-        for one in query.factors
+        for index, term in enumerate(query.chain)
     ]
     return wire.QueryChainRequest(
         task=query.task,
@@ -41,19 +41,19 @@ def decode_query(message: wire.QueryChainRequest, shapes: Shapes) -> ChainQuery:
     """The kernels check no bounds, so every length is checked here."""
     if (task := message.task) not in get_args(Task) or not message.factors:
         raise MessageError(f"A query needs a factor, and a task among {', '.join(get_args(Task))}.")
-    factors = tuple(_decode_factor(one, shapes) for one in message.factors)
+    chain = tuple(_decode_factor(factor, shapes) for factor in message.factors)
     scaled = task in ("gradient", "curvature", "search", "score")
     scale = decode(message.scale, np.float64, (shapes.channels * scaled, 4), "scale")
     trials = decode(message.trials, np.float64, (None,), "trials", finite=True)
-    wanted = [TYPES[one.kind] for one in factors if one.wanted]
-    one_angle = len(wanted) == 1 and isinstance(wanted[0], Angle) and len(wanted[0].identity) == 1
+    wanted = [index for index, factor in enumerate(message.factors) if factor.wanted]
+    one_angle = len(wanted) == 1 and chain[wanted[0]].type.is_angle
     if task == "search" and not (one_angle and 0 < len(trials) <= _MOST_TRIALS):
-        raise MessageError("A search needs trial values, and one wanted factor that is one angle.")
-    if task == "coverage" and len(factors) > 1:
+        raise MessageError("A search needs trial values, and one wanted factor that is an angle.")
+    if task == "coverage" and len(chain) > 1:
         raise MessageError("Coverage is counted in the cells of one factor.")
     loaded, used = decode(message.spans, np.float64, (2, 2), "spans", finite=True).tolist()
     spans = (loaded[0], loaded[1]), (used[0], used[1])
-    return ChainQuery(cast(Task, task), *spans, factors, scale, trials, message.hold_out)
+    return ChainQuery(cast(Task, task), *spans, chain, wanted, scale, trials, message.hold_out)
 
 
 def encode_answer(answer: ChainAnswer) -> wire.QueryChainResponse:
@@ -64,13 +64,13 @@ def encode_answer(answer: ChainAnswer) -> wire.QueryChainResponse:
 def decode_answer(
     message: wire.QueryChainResponse, query: ChainQuery, shapes: Shapes
 ) -> ChainAnswer:
-    wanted, stations = [one.values.shape for one in query.factors if one.wanted], shapes.stations
+    wanted, stations = [query.chain[at].values.shape for at in query.wanted], shapes.stations
     expected: list[tuple[int, ...]] = {
-        "coverage": [(stations, stations), query.factors[0].starts.shape],
+        "coverage": [(stations, stations), (len(query.chain[0].values),)],
         "noise": [(shapes.channels, 4), (3,)],
         "gradient": wanted,
         "curvature": wanted * 2,
-        "search": [(one[0], one[2], stations, len(query.trials)) for one in wanted],
+        "search": [(s[0], s[2] * s[3], stations, len(query.trials)) for s in wanted],
         "score": [(SCORE_GROUPS,), (3,)],
         "write": [],
     }[query.task]
@@ -83,7 +83,8 @@ def decode_answer(
     return ChainAnswer(tuple(arrays), message.cost, dict(message.tally))
 
 
-def _decode_factor(message: wire.Factor, shapes: Shapes) -> Factor:
+def _decode_factor(message: wire.Factor, shapes: Shapes) -> Term:
+    """A message has the starts of the time cells, and no edges in frequency."""
     if message.kind not in TYPES:
         raise MessageError(f"A factor's type must be one of {', '.join(TYPES)}.")
     starts = decode(message.starts, np.float64, (None,), "starts", finite=True)
@@ -93,4 +94,6 @@ def _decode_factor(message: wire.Factor, shapes: Shapes) -> Factor:
     inside = ((cells >= 0) & (cells < values.shape[1])).all()
     if not (len(starts) and inside and values.shape[2] in (1, shapes.directions)):
         raise MessageError("A factor lacks a time, a channel's cell, or the job's directions.")
-    return Factor(message.kind, starts, cells, values, message.reference_hz, message.wanted)
+    times = np.column_stack([starts, np.append(starts[1:], np.inf)])
+    where = times, np.zeros((values.shape[1], 2)), values.shape[2] == 1, cells
+    return Term(message.kind, *where, values=values, reference_hz=message.reference_hz)

@@ -21,7 +21,8 @@ from stochcal.sky.load import load_sky
 from stochcal.solutions.carry import Carrying
 from stochcal.solutions.h5read import SolutionFile
 from stochcal.solutions.inputs import SolvedWindow, spans_of
-from stochcal.solutions.terms import ROTATIONS, product_type
+from stochcal.terms.term import product_type
+from stochcal.terms.types import TYPES
 from stochcal.visibilities.digest import data_digest
 from stochcal.visibilities.source import VisibilitySource
 
@@ -102,7 +103,7 @@ def check_fit(file: SolutionFile, ms: VisibilitySource, needs_all_four: bool) ->
         )
     warnings = [f"{file.path} has no solutions for {', '.join(absent)}."] if absent else []
     terms = [(table.term.kind, table.elements) for table in file.terms]
-    turns = any(kind in ROTATIONS for kind, _ in terms)
+    turns = any(TYPES[kind].rotates for kind, _ in terms)
     for window in ms.windows:
         gains = product_type(terms, window.feeds)
         if turns and window.feeds == "stokes":
@@ -122,7 +123,7 @@ def check_fit(file: SolutionFile, ms: VisibilitySource, needs_all_four: bool) ->
                 f"{file.path} has {gains} gains for {axes.feeds} feeds, but the correlations "
                 f"of {ms.path} are {window.feeds}. Use solutions made for these data."
             )
-        if needs_all_four and gains == "full" and len(set(window.products)) < 4:
+        if needs_all_four and TYPES[gains].elements == 4 and len(set(window.products)) < 4:
             raise SolutionsError(
                 f"{file.path} has full gains, which mix all four correlations, but {ms.path} has "
                 f"{len(window.products)}. Solve with --gains diagonal or scalar."

@@ -1,25 +1,23 @@
 """Terms whose values come from an H5parm, and are not solved."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from stochcal.arrays import F64, Int
-from stochcal.chain.types import TYPES
-from stochcal.config.terms import Resolution, TermSpec
 from stochcal.errors import SolutionsError
-from stochcal.planning.grid import Bands
-from stochcal.planning.terms import FreqCells, time_cells, window_cells
+from stochcal.planning.terms import time_cells, window_term
 from stochcal.protocol.agent import Dataset, Plan
-from stochcal.roles.fusion.chain.unknowns import Unknown
 from stochcal.roles.fusion.export import header_of
-from stochcal.solutions import terms
 from stochcal.solutions.directions import match_directions, serves_all
 from stochcal.solutions.fixed_terms import FixedSampler
 from stochcal.solutions.h5parm import SolutionFile
 from stochcal.solutions.sampling import distance_warnings
 from stochcal.solutions.term_sampler import Distances
+from stochcal.terms.spec import Resolution, TermSpec
+from stochcal.terms.term import Term
 
 
 class FixedTerm:
@@ -56,11 +54,10 @@ class FixedTerm:
         self._sampler = FixedSampler(path, spec.fixed, [term.fixed for term in chain], windows)
         self.doubts = [] if self.common else list(doubts.values())
 
-    def cells(self, datasets: Sequence[Dataset]) -> FreqCells:
-        """The runs of channels that have the same cell of the file nearest."""
-        windows = [(one.path, spectrum) for one in datasets for spectrum in one.spectra]
-        bands = [Bands.at(one.freq_hz, one.width_hz, self._runs(one.freq_hz)) for _, one in windows]
-        return window_cells(bands, [path for path, _ in windows])
+    def lay_out(self, time_edges: F64, datasets: Sequence[Dataset]) -> Term:
+        """The term without values, on the runs of channels that have the same cell nearest."""
+        term = window_term(self._spec.kind, time_edges, datasets, self._runs)
+        return replace(term, common=self.common, solved=False)
 
     def time_edges(self, span: tuple[float, float]) -> F64:
         """(time, 2) the runs of the job's slots in an interval that have the same cell nearest."""
@@ -68,12 +65,12 @@ class FixedTerm:
         firsts = _run_starts(_nearest(self._sampler.time_edges, slots.mean(1)))
         return np.column_stack([slots[firsts, 0], slots[np.append(firsts[1:], len(slots)) - 1, 1]])
 
-    def unknown(
+    def sampled(
         self, span: tuple[float, float], datasets: Sequence[Dataset]
-    ) -> tuple[Unknown, list[str]]:
+    ) -> tuple[Term, list[str]]:
         """The term in an interval, on the channels of `datasets`; and warnings if it is far off."""
-        edges, cells, distances = self.time_edges(span), self.cells(datasets), Distances()
-        parts = []
+        edges, distances, parts = self.time_edges(span), Distances(), []
+        term = self.lay_out(edges, datasets)
         with self._sampler.open() as file:
             for window in header_of(self._plan, datasets).windows:
                 given = window, (self._plan.stations, self._names), distances
@@ -84,17 +81,16 @@ class FixedTerm:
                         [self._sampler.at(file, time, *given)[firsts] for time in edges.mean(1)]
                     )
                 )
-        sampled, elements = np.concatenate(parts, 1), terms.TYPES[self._spec.kind].elements
+        sampled, elements = np.concatenate(parts, 1), term.type.elements
         if sampled.shape[-1] > elements:
             raise SolutionsError(
                 f"{'+'.join(self._spec.fixed)} of {self._path} has a value for each polarisation, "
                 f"and a {self._spec.kind} term has one. Apply it to the data first."
             )
-        order = np.argsort(cells.of_channel[_run_starts(cells.of_channel)])
+        order = np.argsort(term.channel_cells[_run_starts(term.channel_cells)])
         natural = np.broadcast_to(sampled[:, order], (*sampled.shape[:-1], elements))
-        values = TYPES[self._spec.kind].parameters(natural)
-        term = Unknown(self._spec, edges, cells.freq_hz, cells.of_channel, False, values)
-        return term, distance_warnings(self._path, distances)
+        values = term.type.parameters(natural)
+        return term.with_values(values), distance_warnings(self._path, distances)
 
     def _runs(self, freq_hz: F64) -> Int:
         if self._sampler.by_channel:

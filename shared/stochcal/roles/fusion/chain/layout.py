@@ -7,12 +7,12 @@ import numpy as np
 from stochcal.arrays import F64
 from stochcal.config import Settings
 from stochcal.config.chain_tuning import FIT
-from stochcal.config.terms import ALL, Resolution, TermSpec
-from stochcal.planning.terms import freq_cells, tie_matrix, time_cells
+from stochcal.fitting.fit import Fitter
+from stochcal.planning.terms import lay_out, time_cells
 from stochcal.protocol.agent import Dataset, Plan
 from stochcal.roles.fusion.chain.data import IntervalData
-from stochcal.roles.fusion.chain.fit import Fitter
-from stochcal.roles.fusion.chain.unknowns import Unknown, identity
+from stochcal.terms.spec import ALL, Resolution, TermSpec
+from stochcal.terms.term import Term
 
 _SAME_TIME = 1e-3  # of a slot
 
@@ -31,7 +31,7 @@ class Interval:
         """Reads the data. `datasets` are the centre's, and `range_hz` is that of all centres."""
         self.data, self._plan, self._datasets, self._range_hz = data, plan, datasets, range_hz
         self._step = self._common_step()
-        slots = self.unknown(TermSpec("scalar-phase", True, Resolution("slots", 1), ALL))
+        slots = self.term(TermSpec("scalar-phase", True, Resolution("slots", 1), ALL))
         self.baselines, by_slot, self.tally = data.coverage(slots)
         self.slot_edges: F64 = slots.time_edges
         first = slots.time_edges[by_slot >= by_slot.max() / 2][: FIT.start_slots]
@@ -45,14 +45,11 @@ class Interval:
             history=settings.lbfgs_history,
         )
 
-    def unknown(self, spec: TermSpec) -> Unknown:
+    def term(self, spec: TermSpec) -> Term:
         """A term that is to be solved, at the identity."""
         edges = time_cells(spec.time or ALL, self.data.span, self._datasets, self._step)
-        cells = freq_cells(spec.freq or ALL, self._datasets, self._range_hz)
-        directions, stations = 1 if spec.common else len(self._plan.directions), self._plan.stations
-        values = identity(spec.kind, len(edges), len(cells.freq_hz), directions, len(stations))
-        ties = tie_matrix(spec, stations)
-        return Unknown(spec, edges, cells.freq_hz, cells.of_channel, cells.shared, values, ties)
+        term = lay_out(spec, edges, self._datasets, self._range_hz, self._plan.stations)
+        return term.at_identity(len(self._plan.directions), len(self._plan.stations))
 
     def _common_step(self) -> float | None:
         """None if all centres have the same slots; otherwise their mean slot length, in s."""

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from stochcal.protocol.agent import Misfit
-from stochcal.roles.fusion.adaptive import misfit_ratio, rho_factor
+from stochcal.roles.fusion.plain.adaptive import misfit_ratio, rho_factor
 
 pytestmark = pytest.mark.parametrize("seed", range(4))
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from stochcal.roles.fusion.chain.candidates import Score
-from stochcal.roles.fusion.chain.marks import ran_away, refuted
+from stochcal.fitting.candidates import Score
+from stochcal.fitting.marks import ran_away, refuted
 
 
 def score(cost, power, seed):

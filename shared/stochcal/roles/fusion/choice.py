@@ -1,36 +1,32 @@
-"""`--auto`: choosing between a chain of terms and a plain solve, on a part of the data."""
+"""Which solver a job gets, and how `--auto` chooses one on a part of the data."""
 
 import json
-import logging
 import shlex
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from stochcal.chain.types import TYPES
 from stochcal.config import Settings
 from stochcal.config.chain_tuning import CHOICE
 from stochcal.config.loading import option_name
-from stochcal.config.terms import TermSpec
 from stochcal.errors import FederationError, MeasurementSetError
+from stochcal.fitting.candidates import Candidate, Trials, Vocabulary, held_still
+from stochcal.fitting.objective import Span, no_model
 from stochcal.planning.plan import intervals_of
-from stochcal.planning.terms import AUTO_SLOTS
+from stochcal.planning.terms import AUTO_SLOTS, is_chain
 from stochcal.roles.fusion.agents import AgentGroup
-from stochcal.roles.fusion.chain.candidates import Candidate, Trials, Vocabulary, held_still
-from stochcal.roles.fusion.chain.data import IntervalData, Span
+from stochcal.roles.fusion.chain.data import IntervalData
 from stochcal.roles.fusion.chain.layout import Interval
 from stochcal.roles.fusion.chain.solver import ChainSolver
-from stochcal.roles.fusion.chain.unknowns import Unknown, no_model
-from stochcal.roles.fusion.intervals import IntervalSolver
-from stochcal.sky.model import Sky
-
-log = logging.getLogger(__name__)
+from stochcal.roles.fusion.checkpoints import IntervalResult
+from stochcal.roles.fusion.plain.solver import PlainSolver
+from stochcal.roles.fusion.solver import Check, Inputs, Solver
+from stochcal.terms.term import Chain, Term
+from stochcal.terms.types import TYPES
 
 Options = dict[str, Any]
-Check = Callable[[], None]
 
 _SHORTER = (30, 20, 10, 5, 2)  # intervals, in slots, for when a longer one does not fit in memory
 _SAME_START = 1e-4  # s; the rounding of a mean of times
@@ -65,26 +61,38 @@ class Choice:
         )
 
 
+def solver_for(
+    inputs: Inputs, settings: Settings, choice: Choice | None, federated: bool
+) -> Solver:
+    """The solver of the settings, or of what `--auto` chose in their place.
+
+    In a run that is `federated` with other sites, the intervals were agreed before the choice.
+    """
+    chosen = choice.applied_to(settings) if choice else settings
+    if is_chain(chosen):
+        return ChainSolver(inputs, chosen, settings if federated else chosen)
+    solver = PlainSolver(inputs, chosen)
+    if choice:  # The agents were opened with --auto.
+        solver.plan = replace(solver.plan, band_channels=chosen.band_channels)
+    return solver
+
+
 def choose(
-    groups: Sequence[AgentGroup],
-    settings: Settings,
-    sky: Sky | None,
-    owner: str,
-    replace_output: bool,
-    check: Check,
+    inputs: Inputs, settings: Settings, owner: str, replace_output: bool, check: Check
 ) -> Choice:
     """Choose for centres that all belong to one job. The agents must be prepared again after."""
-    solver = ChainSolver([AgentGroup.joined(groups)], settings, sky)
+    solver = ChainSolver(Inputs([AgentGroup.joined(inputs.groups)], inputs.sky), settings)
     for slots in (AUTO_SLOTS, *_SHORTER):
         grid = intervals_of(solver.datasets, slots, split_scans=settings.split_scans)
         solver.plan = replace(solver.plan, intervals=grid)
         if all(one.footprint.cached for one in solver.prepare(owner, replace_output)):
             break
     for start, end in grid.tolist():
-        if trials := _trials_in(solver, (start, end), slots, check):
+        if interval := _first_stretch(solver, (start, end), slots, check):
             break
     else:
         raise MeasurementSetError("Nothing to solve: no interval holds usable data.")
+    trials = _trials(solver, interval, slots)
     best, usual = trials.first(), Settings().interval_slots
     # No plain solve can win back what a chain loses when it is held still for as long.
     lost = trials.score(held_still(best.fit.chain, usual)).cost - best.score.cost
@@ -92,12 +100,12 @@ def choose(
         return _chain_choice(
             trials, trials.completed(best), slots, f"The gains move within {usual} slots."
         )
-    span, given = trials.first_slots(usual), (owner, replace_output, check)
-    gains = [
-        (one, _solve_plain(solver, sky, one, span, *given)) for one in _plain_options(solver, span)
-    ]
+    edges, given = interval.slot_edges[:usual], (owner, replace_output, check)
+    span = float(edges[0, 0]), float(edges[-1, 1])
+    tried_options = _plain_options(solver, span)
+    gains = [(options, _solve_plain(solver, options, span, *given)) for options in tried_options]
     solver.prepare(owner, replace_output)
-    plain = [(options, trials.score((one,), span)) for options, one in gains]
+    plain = [(options, trials.score(chain, span)) for options, chain in gains]
     options, rival = plain[0]
     for other, score in plain[1:]:
         if score.beats(rival, CHOICE.plain_gain):
@@ -118,13 +126,13 @@ def choose(
     return Choice(options, "No chain clearly betters this plain solve on held-out data.", tried)
 
 
-def choose_with_other_sites(solver: ChainSolver, earlier: Choice | None, check: Check) -> Choice:
+def choose_with_other_sites(solver: Solver, earlier: Choice | None, check: Check) -> Choice:
     """Choose among chains on the intervals that the sites have agreed, with all their data.
 
     Every site of the run calls this. One that has chosen `earlier` tells the others instead.
     """
     (group,), starts = solver.groups, solver.plan.intervals[:, 0]
-    everyone = IntervalData(group, (0.0, 0.0), solver.adder(group, None, "choice"), check)
+    everyone = IntervalData(group, (0.0, 0.0), check, key="choice")
     choice, least = _shared(everyone, earlier), -np.inf
     while choice is None:
         # The sites move on until all that have data left have some in the same interval.
@@ -135,7 +143,8 @@ def choose_with_other_sites(solver: ChainSolver, earlier: Choice | None, check: 
         least = float(total / count) - _SAME_START
         if everyone.total((own[:, 0] > least + 2 * _SAME_START).sum())[0]:
             continue
-        if len(own) and (trials := _trials_in(solver, (own[0, 0], own[0, 1]), AUTO_SLOTS, check)):
+        if len(own) and (found := _first_stretch(solver, tuple(own[0]), AUTO_SLOTS, check)):
+            trials = _trials(solver, found, AUTO_SLOTS)
             choice = _chain_choice(
                 trials, trials.completed(trials.first()), AUTO_SLOTS, "The sites chose together."
             )
@@ -157,21 +166,22 @@ def _shared(everyone: IntervalData, own: Choice | None) -> Choice | None:
     return Choice(**json.loads(found)) if count else None
 
 
-def _trials_in(solver: ChainSolver, span: Span, slots: int, check: Check) -> Trials | None:
-    """Trials on the first stretch of an interval of `slots` that holds any data."""
-    (group,), plan = solver.groups, solver.plan
-    edges = np.linspace(*span, -(-slots // CHOICE.trial_slots) + 1).tolist()
-    for number, stretch in enumerate(pairwise(edges)):
-        add = solver.adder(group, span[0], f"trial {number}")
-        data = IntervalData(group, stretch, add, check, hold_out=True)
-        interval = Interval(data, plan, group.datasets, solver.range_hz, solver.settings)
+def _first_stretch(solver: Solver, span: Span, slots: int, check: Check) -> Interval | None:
+    """The first stretch for trials, in an interval of `slots`, that holds any data."""
+    (group,), edges = solver.groups, np.linspace(*span, -(-slots // CHOICE.trial_slots) + 1)
+    for number, stretch in enumerate(pairwise(edges.tolist())):
+        data = IntervalData(group, stretch, check, span[0], f"trial {number}", hold_out=True)
+        interval = Interval(data, solver.plan, group.datasets, solver.range_hz, solver.settings)
         if (np.count_nonzero(interval.baselines, axis=1) >= 2).any():
-            circular = any(one.feeds == "circular" for one in group.datasets[0].spectra)
-            words = Vocabulary.of(
-                plan.gains, circular, len(plan.directions), solver.range_hz, slots
-            )
-            return Trials(interval, words)
+            return interval
     return None
+
+
+def _trials(solver: Solver, interval: Interval, slots: int) -> Trials:
+    circular = any(window.feeds == "circular" for window in solver.datasets[0].spectra)
+    elements, directions = TYPES[solver.plan.gains].elements, len(solver.plan.directions)
+    words = Vocabulary.of(elements, circular, directions, solver.range_hz, slots)
+    return Trials(interval.fitter, interval.term, words)
 
 
 def _chain_choice(trials: Trials, best: Candidate, slots: int, why: str) -> Choice:
@@ -187,7 +197,7 @@ def _chain_choice(trials: Trials, best: Candidate, slots: int, why: str) -> Choi
     return Choice(options(best), reason, [(options(one), one.score.power) for one in trials.tried])
 
 
-def _plain_options(solver: ChainSolver, span: Span) -> list[Options]:
+def _plain_options(solver: Solver, span: Span) -> list[Options]:
     """The default, and then the finer grids that the data allow."""
     usual = Settings()
     slots = max(np.diff(np.searchsorted(one.slot_times, span))[0] for one in solver.datasets)
@@ -199,31 +209,21 @@ def _plain_options(solver: ChainSolver, span: Span) -> list[Options]:
 
 
 def _solve_plain(
-    chains: ChainSolver,
-    sky: Sky | None,
-    options: Options,
-    span: Span,
-    owner: str,
-    replace_output: bool,
-    check: Check,
-) -> Unknown:
-    """The gains of a plain solve without the held-out samples, as a term that can be scored."""
-    settings = chains.settings.model_copy(update={**options, "auto": False})
-    solver = IntervalSolver(chains.groups, settings, sky)
-    overlap = (solver.plan.intervals[:, 1] > span[0]) & (solver.plan.intervals[:, 0] < span[1])
-    solver.plan = replace(solver.plan, band_channels=settings.band_channels, hold_out=True)
+    chains: Solver, options: Options, span: Span, owner: str, replace_output: bool, check: Check
+) -> Chain:
+    """The gains of a plain solve without the held-out samples."""
+    solver = solver_for(chains.inputs, chains.settings, Choice(options, "", []), federated=False)
+    solver.plan, starts, ends = replace(solver.plan, hold_out=True), *solver.plan.intervals.T
     solver.prepare(owner, replace_output)
-    solved = []
-    for interval in np.flatnonzero(overlap).tolist():
-        solved.append(solver.solve(interval, solver.last_good, check))
-        solver.remember(solved[-1])
-    jones = np.array([one.jones for one in solved]).swapaxes(2, 3)
-    values = TYPES["full"].parameters(jones.reshape(*jones.shape[:4], 4))
-    widths = np.concatenate([np.diff(one.channels) for one in solver.bands])
-    cells = np.repeat(np.arange(len(widths)), widths)
-    return Unknown(
-        TermSpec("full"), solver.plan.intervals[overlap], solver.freq_hz, cells, False, values
-    )
+    terms: list[Term] = []
+
+    def keep(_: int, result: IntervalResult | None) -> Chain:
+        terms.extend(chain := result.chain if result else ())
+        return chain
+
+    solver.solve((ends > span[0]) & (starts < span[1]), keep, check, lambda: None)
+    times = np.concatenate([term.time_edges for term in terms])
+    return (replace(terms[0], time_edges=times, values=np.vstack([t.values for t in terms])),)
 
 
 def _words(options: Options) -> list[str]:

@@ -13,10 +13,11 @@ from stochcal.consensus.centre import per_direction, regularise_to_flat
 from stochcal.consensus.federate import merge
 from stochcal.planning.plan import ambiguity_of
 from stochcal.protocol.agent import ConsensusResult, Misfit
-from stochcal.roles.fusion.admm import Admm, CentreResult
+from stochcal.roles.fusion.plain.admm import Admm
+from stochcal.roles.fusion.solver import CentreResult
 
 
-def solve(admm: Admm, seeds: Sequence[C64]) -> CentreResult:
+def solve(admm: Admm, seeds: Sequence[C64]) -> CentreResult[list[C64]]:
     """Solve an interval."""
     fits = [fit for one in admm.start(seeds) for fit in one.fits]
     admm.start_from(merge(fits, admm.basis, ambiguity_of(admm.plan)))
@@ -46,7 +47,7 @@ class _Schedule:
         self._settled = False
         self._last_misfit_ratio = np.inf  # of Z̄, summed over directions; 0 once it has passed
 
-    def run(self) -> CentreResult:
+    def run(self) -> CentreResult[list[C64]]:
         admm, rounds = self._admm, self._admm.settings.rounds
         admm.set_rho(admm.rho * rho_factor(self._first_misfit))
         self._test_smoothness()

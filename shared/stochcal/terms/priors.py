@@ -1,13 +1,17 @@
-"""Smoothing a term by a penalty on its second differences, at a strength that the data choose.
+"""What is known of a term before the data: that it is smooth, and that stations share values.
 
-Arrays are (time, freq, direction, parameter, station). In the eigenvectors of the penalty, which
-are called modes here, smoothing scales each coefficient by 1 / (1 + λ e), with e the eigenvalue.
-Each direction and station gets the λ that minimises Stein's unbiased estimate of the risk.
+Arrays are (time, freq, direction, parameter, station). Smoothing is a penalty on the second
+differences. In its eigenvectors, which are called modes here, it scales each coefficient by
+1 / (1 + λ e), with e the eigenvalue. Each direction and station gets the λ that minimises Stein's
+unbiased estimate of the risk.
 """
 
+from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from stochcal.arrays import F64
 from stochcal.config.chain_tuning import FIT
@@ -30,47 +34,63 @@ def _modes(cells: int) -> tuple[F64, F64 | None]:
     return values, vectors
 
 
-class Smoother:
-    """The modes of one term, along those of its first two axes that are smoothed."""
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """A quadratic penalty that is diagonal in some modes, and ties. By default it knows nothing.
 
-    def __init__(self, shape: tuple[int, ...], in_time: bool, in_freq: bool) -> None:
-        self.axes = tuple(
-            axis for axis, on in enumerate((in_time, in_freq)) if on and shape[axis] > 1
-        )
-        self._shape = shape
+    Fitting uses only the methods, so another prior is a subclass with other modes and penalties.
+    """
+
+    in_time: bool = False
+    in_freq: bool = False
+    ties: F64 | None = None  # (station, station) which takes the mean over tied stations
+
+    def axes(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        """The axes along which the penalty couples values of this shape."""
+        smoothed = enumerate((self.in_time, self.in_freq))
+        return tuple(axis for axis, on in smoothed if on and shape[axis] > 1)
+
+    @property
+    def members(self) -> F64:
+        """How many stations share each one's values: (station,), or a 1 for all."""
+        return np.ones(()) if self.ties is None else 1 / self.ties.diagonal()
+
+    def tied(self, values: F64) -> F64:
+        """Values (..., station) with each tied station's replaced by the mean of its group."""
+        return values if self.ties is None else values @ self.ties
+
+    def pooled(self, scores: NDArray[Any]) -> NDArray[Any]:
+        """Scores (..., station, trial) summed over each group of tied stations."""
+        return scores if self.ties is None else (self.ties > 0).astype(np.float32) @ scores
 
     def to_modes(self, values: F64) -> F64:
         """The coefficients of the modes. The transform is orthonormal."""
-        for axis in self.axes:
+        for axis in self.axes(values.shape):
             values = _transform(values, axis, forward=True)
         return values
 
     def from_modes(self, coefficients: F64) -> F64:
         """The inverse of `to_modes`."""
-        for axis in self.axes:
+        for axis in self.axes(coefficients.shape):
             coefficients = _transform(coefficients, axis, forward=False)
         return coefficients
 
-    def usual(self, curvature: F64) -> F64:
-        """The mean curvature of the cells that have data, over the smoothed axes."""
-        count = np.maximum((curvature > 0).sum(self.axes, keepdims=True), 1)
-        return np.asarray(curvature.sum(self.axes, keepdims=True) / count)
-
     def penalty(self, significance: F64) -> F64:
         """λ e for each mode, given its squared coefficient over the variance of the noise in it."""
-        if len(self.axes) > 1:
+        axes = self.axes(significance.shape)
+        if len(axes) > 1:
             significance = significance / FIT.smoothing_caution
-        penalties = {axis: np.zeros(()) for axis in self.axes}
-        for axis in self.axes * len(self.axes):  # Two strengths are chosen in turn, twice.
-            others = sum(one for other, one in penalties.items() if other != axis)
-            eigenvalues = _modes(self._shape[axis])[0].reshape(-1, *[1] * (4 - axis))
+        penalties = {axis: np.zeros(()) for axis in axes}
+        for axis in axes * len(axes):  # Two strengths are chosen in turn, twice.
+            others = sum(penalty for other, penalty in penalties.items() if other != axis)
+            eigenvalues = _modes(significance.shape[axis])[0].reshape(-1, *[1] * (4 - axis))
             least, most = 1 / (_REACH * eigenvalues.max()), _REACH / eigenvalues.flat[1]
             strengths = np.append(0, np.geomspace(least, most, _STRENGTHS))
             # Axes along which the penalty does not vary are summed once, not for each strength.
             alike = (3, 1 - axis) if np.ndim(others) == 0 else (3,)
             power = significance.sum(alike, keepdims=True)
             count = significance.size / power.size
-            kept = (1 / (1 + others + one * eigenvalues) for one in strengths)
+            kept = (1 / (1 + others + strength * eigenvalues) for strength in strengths)
             risks = [
                 ((1 - s) ** 2 * power + 2 * s * count).sum((0, 1), keepdims=True) for s in kept
             ]

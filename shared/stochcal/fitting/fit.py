@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from stochcal.arrays import F64
-from stochcal.chain.types import TYPES, Angle, Channels, Free, Rotation
 from stochcal.config.chain_tuning import FIT, SEARCH
-from stochcal.config.terms import TermSpec
-from stochcal.roles.fusion.chain.data import IntervalData, Span
-from stochcal.roles.fusion.chain.descent import Cost, descend
-from stochcal.roles.fusion.chain.search import is_searched, referred, search
-from stochcal.roles.fusion.chain.unknowns import Chain, Unknown, identity, with_term
+from stochcal.fitting.descent import descend
+from stochcal.fitting.objective import Cost, Objective, Span, across_band
+from stochcal.fitting.search import is_searched, referred, search
+from stochcal.terms.priors import Prior
+from stochcal.terms.term import Chain, with_term
+from stochcal.terms.types import Channels
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Fit:
 class Fitter:
     """What stays the same while chains are solved on one interval."""
 
-    data: IntervalData
+    data: Objective
     range_hz: tuple[float, float]  # of all centres
     first_slots: Span  # the first few that have data
     reference: int  # the station with the most data
@@ -53,9 +53,7 @@ class Fitter:
         chain: Chain,
         rounds: int,
         precision: float,
-        *,
         far: bool = True,
-        smooth: bool = True,
         started: Collection[int] = (),
     ) -> Fit:
         """Each round estimates the noise, and chooses the smoothing, anew.
@@ -75,10 +73,13 @@ class Fitter:
                 chain, found = self._search(chain, wide, first=not round_, skipped=started)
                 searching, far = found or not round_, far or found
             if far:  # Later the penalty on roughness picks the gauge.
-                chain = tuple(one.in_gauge() for one in chain)
+                chain = tuple(
+                    term.with_values(term.type.gauge_fixed(term.values)) if term.solved else term
+                    for term in chain
+                )
             cost = Cost(noise.variance, self.nu * (FIT.scale_inflation * noise.worst if far else 1))
             steps = FIT.far_steps if far else self.steps
-            outcome = descend(self.data, chain, cost, steps, self.history, precision, smooth)
+            outcome = descend(self.data, chain, cost, steps, self.history, precision)
             chain = outcome.chain
             if not far and outcome.decrease < FIT.settled_decrease:
                 break
@@ -91,7 +92,7 @@ class Fitter:
 
         def is_due(index: int) -> bool:
             term = chain[index]
-            if isinstance(term.type, Rotation):
+            if term.type.rotates:
                 return not first  # A half turn is a phase too, so rotations wait for the phases.
             return index not in skipped if first else term.is_one_cell
 
@@ -108,13 +109,13 @@ class Fitter:
                 )
                 wrong = max(wrong, share)
             if faint:  # What is left of a bright direction would draw the others to it.
-                chain, faint = self._brightened(chain, cost)
+                chain, faint = self._raised_to_data(chain, cost)
             found |= wrong > SEARCH.stray_share
             if wrong <= (SEARCH.settled_share if first else SEARCH.stray_share):
                 break
         return chain, found
 
-    def _brightened(self, chain: Chain, cost: Cost) -> tuple[Chain, bool]:
+    def _raised_to_data(self, chain: Chain, cost: Cost) -> tuple[Chain, bool]:
         """Raise the model to the strength of the data along it, and say if that was far above."""
         if (index := _first_with_amplitude(chain)) is None:
             return chain, False
@@ -147,64 +148,48 @@ class Fitter:
         """
         common = [
             index
-            for index, one in enumerate(chain)
-            if one.solved and one.values.shape[2] == 1 and not isinstance(one.type, Rotation)
+            for index, term in enumerate(chain)
+            if term.solved and term.values.shape[2] == 1 and not term.type.rotates
         ]
-        fastest = max(len(one.values) for one in chain if one.solved)
-        slow = [
-            i
-            for i in common
-            if len(chain[i].values) < fastest and chain[i].spec.kind != "amplitude"
-        ]
+        fastest = max(len(term.values) for term in chain if term.solved)
+        slow = [at for at in common if len(chain[at].values) < fastest and chain[at].type.has_phase]
         if not slow:
             return chain, []
-        whole = np.array([self.data.span])
-        short = {i: replace(chain[i], time_edges=whole, values=chain[i].values[:1]) for i in common}
-        short |= {index: one for index, one in enumerate(chain) if not one.solved}
-        order, self.data.used = sorted(short), self.first_slots
+        whole, short = np.array([self.data.span]), {}
+        for index, term in enumerate(chain):
+            if index in common:
+                unsmoothed = Prior(ties=term.prior.ties)
+                term = replace(term, time_edges=whole, values=term.values[:1], prior=unsmoothed)
+            if index in common or not term.solved:
+                short[index] = term
+        self.data.used = self.first_slots
         try:
-            terms = tuple(short[index] for index in order)
-            found = self._rounds(terms, FIT.start_rounds, FIT.start_precision, smooth=False)
+            found = self._rounds(tuple(short.values()), FIT.start_rounds, FIT.start_precision)
         finally:
             self.data.used = self.data.span
-        for index, one in zip(order, found.chain, strict=True):
-            if one.solved:
-                values = np.repeat(self._referenced(one), len(chain[index].values), axis=0)
+        for index, term in zip(short, found.chain, strict=True):
+            if term.solved:
+                values = term.type.referenced(term.values, self.reference, self.polarised)
+                values = np.repeat(values, len(chain[index].values), axis=0)
                 chain = with_term(chain, index, chain[index].with_values(values))
         return chain, slow
-
-    def _referenced(self, term: Unknown) -> F64:
-        """A complex term's values with the phases of one station at zero, so that they run on."""
-        if not isinstance(kind := term.type, Free) or term.spec.kind == "full":
-            return term.values
-        phase = np.angle(kind.natural(term.values))[..., self.reference, :, :, None]
-        return kind.turned(term.values, -(phase[..., :1, :] if self.polarised else phase))
 
     def _phase_start(self, chain: Chain) -> Chain:
         """With no phase that is searched for, start the fastest free one from a search for a TEC.
 
         That needs no more than that the phases have a common trend across the band.
         """
-        able = [index for index, one in enumerate(chain) if one.solved and one.type.has_phase]
-        if not able or any(
-            is_searched(one) and not isinstance(one.type, Rotation) for one in chain
-        ):
+        able = [at for at, term in enumerate(chain) if term.solved and term.type.has_free_phase]
+        if not able or any(is_searched(term) and term.type.has_phase for term in chain):
             return chain
         index = max(able, key=lambda at: chain[at].values.shape[0] * chain[at].values.shape[2])
         term = chain[index]
-        times, _, directions, _, stations = term.values.shape
-        name = "scalar-phase" if term.is_one_cell else "tec"
-        values, cells = (
-            identity(name, times, 1, directions, stations),
-            np.zeros_like(term.channel_cells),
-        )
-        trial = Unknown(TermSpec(name), term.time_edges, np.ones(1), cells, True, values, term.ties)
+        trial = across_band("scalar-phase" if term.is_one_cell else "tec", term)
         # Fixed for the moment, so that none is taken for a partner.
-        frozen = tuple(replace(one, spec=replace(one.spec, fixed=("start",))) for one in chain)
+        frozen = (replace(other, solved=False) for other in chain)
         cost = Cost.least_squares(self.data, chain, self.data.noise(chain))
-        found, kind = self._search((*frozen, trial), cost, first=True)[0][-1], TYPES[name]
-        assert isinstance(kind, Angle)
-        phase = found.values * kind.slope(Channels(term.freq_hz, "linear"))[:, None, None, None]
+        found = self._search((*frozen, replace(trial, prior=term.prior)), cost, first=True)[0][-1]
+        phase = found.values * found.type.rate(Channels(term.centres_hz))[:, None, None, None]
         return with_term(chain, index, term.with_values(term.type.turned(term.values, phase)))
 
 

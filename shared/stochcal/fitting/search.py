@@ -12,20 +12,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stochcal.arrays import F64, Bool, Int
-from stochcal.chain.paths import best_paths
-from stochcal.chain.types import Angle, Channels, Phase, Rotation
 from stochcal.config.chain_tuning import SEARCH
-from stochcal.roles.fusion.chain.data import IntervalData
-from stochcal.roles.fusion.chain.descent import Cost
-from stochcal.roles.fusion.chain.unknowns import Chain, Unknown, with_term
+from stochcal.fitting.objective import Cost, Objective
+from stochcal.fitting.paths import best_paths
+from stochcal.terms.term import Chain, Term, with_term
+from stochcal.terms.types import Channels
 
 
-def is_searched(term: Unknown) -> bool:
-    """Whether a term is one angle, which one value for all channels describes well enough."""
-    kind = term.type
-    if not (term.solved and isinstance(kind, Angle) and len(kind.identity) == 1):
-        return False
-    return kind.dispersive or isinstance(kind, Rotation) or term.is_one_cell
+def is_searched(term: Term) -> bool:
+    """Whether a term is solved, and descent alone would leave it in a false minimum."""
+    return term.solved and term.type.is_searched(term.is_one_cell)
 
 
 def partner_of(chain: Chain, index: int) -> int | None:
@@ -35,12 +31,17 @@ def partner_of(chain: Chain, index: int) -> int | None:
     band while it is solved, and only its slope is searched for.
     """
     term = chain[index]
-    if not (is_searched(term) and isinstance(term.type, Phase) and term.type.dispersive):
+    if not (term.solved and term.type.has_phase and term.type.dispersive and term.is_one_cell):
         return None
     for at, other in enumerate(chain):
         as_fast = np.isin(term.time_edges[:, 0], other.time_edges[:, 0]).all()
-        as_free = other.ties is None and other.values.shape[2] >= term.values.shape[2]
-        if other.solved and other.type.has_phase and as_fast and as_free and term.is_one_cell:
+        as_free = other.prior.ties is None and other.values.shape[2] >= term.values.shape[2]
+        # A phase for each receptor passes only through diagonal matrices.
+        passed = chain[min(at, index) + 1 : max(at, index)]
+        reached = term.type.elements == 1 or (
+            other.type.elements > 1 and all(t.type.matrix_elements("linear") < 4 for t in passed)
+        )
+        if other.solved and other.type.has_free_phase and as_fast and as_free and reached:
             return at
     return None
 
@@ -48,15 +49,18 @@ def partner_of(chain: Chain, index: int) -> int | None:
 def referred(chain: Chain, reference_hz: float) -> Chain:
     """The same gains, with each term that has a partner counted from this frequency, or from 0."""
     for index, term in enumerate(chain):
-        if (at := partner_of(chain, index)) is not None and isinstance(term.type, Angle):
-            before, after = (_slope_at(term.type, hz) for hz in (term.reference_hz, reference_hz))
-            chain = _turn(chain, at, term, term.values * (after - before))
+        if (at := partner_of(chain, index)) is not None:
+            before, after = (
+                term.type.dispersion(np.array(hz)) if hz else 0.0
+                for hz in (term.reference_hz, reference_hz)
+            )
+            chain = _turn(chain, at, index, term.values * (after - before))
             chain = with_term(chain, index, replace(term, reference_hz=reference_hz))
     return chain
 
 
 def search(
-    data: IntervalData,
+    data: Objective,
     chain: Chain,
     index: int,
     cost: Cost,
@@ -70,12 +74,10 @@ def search(
     log-likelihood, so that what descent has refined or smoothed is kept unless it is wrong.
     """
     term, kind = chain[index], chain[index].type
-    assert isinstance(kind, Angle)
-    reach = np.abs(kind.slope(Channels(np.array(range_hz), "linear", term.reference_hz))).max()
-    if not reach:
+    if not (reach := kind.search_rate(Channels(np.array(range_hz), "linear", term.reference_hz))):
         return chain, 0.0
-    times, _, directions, _, stations = term.values.shape
-    points = np.clip(SEARCH.most_scores // (times * directions * stations), *SEARCH.points)
+    times, directions = len(term.values), term.values.shape[2]
+    points = np.clip(SEARCH.most_scores // term.values[:, 0].size, *SEARCH.points)
     if directions > 1:
         # Far enough out, a TEC or a delay turns one direction into another. So the grid only grows
         # as the values that were found come near its ends.
@@ -85,31 +87,30 @@ def search(
     # Of paths that fit alike, such as aliases, the one nearest zero is taken.
     prior = (2 * np.log1p((angles / SEARCH.usual_rad) ** 2) / times).astype(np.float32)
     step_cost, at = SEARCH.step_rad / SEARCH.usual_change_rad, partner_of(chain, index)
-    length = max(1, SEARCH.most_scores * 2 // (directions * stations * points))
+    length = max(1, SEARCH.most_scores * 2 // (term.values[0, 0].size * points))
     paths, offsets, gains = list[Int](), list[F64](), list[F64]()
-    present = np.rint(term.values[:, 0, :, 0] * reach / SEARCH.step_rad) + points // 2
+    present = np.rint(term.values[:, 0] * reach / SEARCH.step_rad) + points // 2
     present = np.clip(present, 0, points - 1).astype(int)
     for first in range(0, times, length):
         edges = term.time_edges[first : first + length]
         part = replace(term, time_edges=edges, values=term.values[first : first + length])
         span = (max(edges[0, 0], data.used[0]), min(edges[-1, 1], data.used[1]))
         sums = data.search(with_term(chain, index, part), index, cost.scale, angles / reach, span)
-        if term.ties is not None:
-            sums = (term.ties > 0).astype(np.float32) @ sums
+        sums = term.prior.pooled(sums)
         scores = (sums.real if at is None else np.abs(sums)) / np.float32(cost.noise) - prior
         if paths:
             scores[0] -= step_cost * np.abs(np.arange(points) - paths[-1][-1, ..., None])
         paths.append(best_paths(scores, step_cost))
         offsets.append(np.angle(_pick(sums, paths[-1])))
         gains.append(_pick(scores, paths[-1]) - _pick(scores, present[first : first + length]))
-    found, offset, gain = (np.concatenate(one)[:, None, :, None] for one in (paths, offsets, gains))
+    found, offset, gain = (np.concatenate(parts)[:, None] for parts in (paths, offsets, gains))
     values, gain = data.agreed(angles[found] / reach, gain)
     wrong = (np.abs(values - term.values) * reach > SEARCH.step_rad) & (gain > least_gain)
-    moved = wrong & (term.tied(movable.astype(float)) >= 0.5)
+    moved = wrong & (term.prior.tied(movable.astype(float)) >= 0.5)
     result = term.with_values(kind.gauge_fixed(np.where(moved, values, term.values)))
     chain = with_term(chain, index, result)
     if at is not None:
-        chain = _turn(chain, at, term, np.where(moved.any(1, keepdims=True), offset, 0))
+        chain = _turn(chain, at, index, np.where(moved.any(1, keepdims=True), offset, 0))
     return chain, float(data.agreed(wrong.mean())[0])
 
 
@@ -117,12 +118,10 @@ def _pick(table: NDArray[Any], points: Int) -> NDArray[Any]:
     return np.take_along_axis(table, points[..., None], -1)[..., 0]
 
 
-def _slope_at(kind: Angle, freq_hz: float) -> float:
-    return float(kind.slope(Channels(np.array([freq_hz]), "linear"))[0]) if freq_hz else 0.0
-
-
-def _turn(chain: Chain, at: int, source: Unknown, phase: F64) -> Chain:
-    """Multiply the term `at` by exp(i phase), with `phase` on the cells of `source`."""
+def _turn(chain: Chain, at: int, source: int, phase: F64) -> Chain:
+    """Multiply the term `at` by exp(i phase), which has the cells and side of the term `source`."""
     other = chain[at]
-    cells = np.searchsorted(source.time_edges[:, 0], other.time_edges[:, 0], "right") - 1
+    cells = np.searchsorted(chain[source].time_edges[:, 0], other.time_edges[:, 0], "right") - 1
+    if (phase.shape[-2], other.type.elements) == (2, 4):  # by rows, or by columns
+        phase = phase[..., [0, 0, 1, 1] if source < at else [0, 1, 0, 1], :]
     return with_term(chain, at, other.with_values(other.type.turned(other.values, phase[cells])))

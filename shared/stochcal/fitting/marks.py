@@ -6,19 +6,15 @@ import numpy as np
 
 from stochcal.arrays import F64, Bool
 from stochcal.config.chain_tuning import FIT
-from stochcal.config.terms import TermSpec
 from stochcal.config.tuning import DETECTION
 from stochcal.consensus import detection
+from stochcal.fitting.fit import Fit
+from stochcal.fitting.objective import Cost, Objective, across_band
 from stochcal.jones.noise import quantile
-from stochcal.roles.fusion.chain.data import IntervalData
-from stochcal.roles.fusion.chain.descent import Cost
-from stochcal.roles.fusion.chain.fit import Fit
-from stochcal.roles.fusion.chain.unknowns import Chain, Unknown, identity, with_term
+from stochcal.terms.term import Chain, Term, with_term
 
 
-def marked(
-    data: IntervalData, fit: Fit, baselines: F64, products: int
-) -> tuple[Chain, Counter[str]]:
+def marked(data: Objective, fit: Fit, baselines: F64, products: int) -> tuple[Chain, Counter[str]]:
     """The chain with NaN for each bad value, and counts of why.
 
     `baselines` (station, station) counts the visibilities, each of which has `products`.
@@ -27,15 +23,12 @@ def marked(
     wanted = [index for index, one in enumerate(chain) if one.solved]
     # Detection is recorded in the fastest of the terms that tell the most directions apart.
     home = max(wanted, key=lambda at: chain[at].values.shape[2::-2])
-    times, _, own_directions, _, stations = chain[home].values.shape
     # The gradient along a further scalar gain says what leaving each part of the model out costs.
-    unit = identity("scalar", times, 1, own_directions, stations)
-    cells = np.zeros_like(chain[home].channel_cells)
-    probe = Unknown(TermSpec("scalar"), chain[home].time_edges, np.ones(1), cells, True, unit)
+    probe = across_band("scalar", chain[home])
     wide = Cost.least_squares(data, chain, data.noise(chain))
     arrays = data.derivatives((*chain, probe), [*wanted, len(chain)], wide.scale, True)[1]
     slope, power = arrays[len(wanted)][:, 0, :, 0], arrays[-1][:, 0, :, 0]
-    freedom = fit.freedom if own_directions > 1 else fit.freedom.sum(keepdims=True)
+    freedom = fit.freedom if probe.values.shape[2] > 1 else fit.freedom.sum(keepdims=True)
     noise = wide.noise
     undetected = data.agreed(lost_in_noise(power, slope, freedom, noise))[0] > 0.5
 
@@ -87,7 +80,7 @@ def ran_away(values: F64, gradient: F64, curvature: F64) -> Bool:
     return np.asarray(explained.sum(3, keepdims=True) < 0)
 
 
-def _outsize(term: Unknown, starved: Bool) -> Bool:
+def _outsize(term: Term, starved: Bool) -> Bool:
     """Shaped like `ran_away`: the gains of which a row is one of `detection.outsize_gains`."""
     squares = np.abs(term.type.natural(np.where(starved, np.nan, term.values))) ** 2
     times, cells, stations, directions, elements = squares.shape

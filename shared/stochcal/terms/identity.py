@@ -6,7 +6,7 @@ here and follows no class. A new setting of a term may appear in it only where i
 
 from collections.abc import Iterable
 
-from stochcal.config.terms import Resolution, TermSpec
+from stochcal.terms.spec import Resolution, TermSpec
 
 
 def chain_identity(terms: Iterable[TermSpec]) -> str:

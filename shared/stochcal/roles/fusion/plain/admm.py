@@ -1,8 +1,7 @@
 """A centre's side of ADMM in one interval: steps with its agents, exchanges with the aggregator."""
 
-from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,24 +13,12 @@ from stochcal.consensus.federate import Estimate
 from stochcal.planning.grid import chunk_parents
 from stochcal.planning.schemes import averaging_of
 from stochcal.protocol.agent import ConsensusResult, InitialFit, Misfit, Plan, Step
-from stochcal.protocol.aggregator import Contribution, Federation
+from stochcal.protocol.aggregator import Contribution
 from stochcal.roles.fusion.agents import AgentGroup
-
-TRACE = ("round", "step", "primal", "dual", "federated", "rho")
-"""The columns of an interval's trace. Residuals are rms values for each matrix element."""
+from stochcal.roles.fusion.checkpoints import TRACE
+from stochcal.roles.fusion.solver import CentreResult
 
 _PRIMAL, _FEDERATED = TRACE.index("primal"), TRACE.index("federated")
-
-
-@dataclass
-class CentreResult:
-    """What a centre made of an interval."""
-
-    jones: list[C64]  # for each window of each agent: (band, direction, station, 2, 2)
-    trace: list[list[float]] = field(default_factory=list)
-    tally: Counter[str] = field(default_factory=Counter)
-    rough: set[tuple[str, int]] = field(default_factory=set)  # the level and the direction
-    unfederated: bool = False
 
 
 class Admm:
@@ -40,7 +27,6 @@ class Admm:
     def __init__(
         self,
         group: AgentGroup,
-        federation: Federation | None,
         plan: Plan,
         basis: Basis,
         settings: Settings,
@@ -48,6 +34,7 @@ class Admm:
         check: Callable[[], None],
     ) -> None:
         """`check` is called between steps, and raises if the job is to stop."""
+        federation = group.centre.federation
         self.federation, self.plan, self.basis, self.settings = federation, plan, basis, settings
         self._group, self._interval, self._check = group, interval, check
         self.weighted = averaging_of(settings) == "weighted"
@@ -62,7 +49,7 @@ class Admm:
         self.federated: Bool = (self.rho > 0) & (federation is not None)
         self.centres = 0  # behind the last average; 0 until there is one
         self.dual: F64 = np.zeros(directions)
-        self._result = CentreResult([])
+        self._result = CentreResult[list[C64]]([])
         self.bands = 0  # as of the last step
         self._exchanges = 0
 
@@ -159,19 +146,19 @@ class Admm:
         """The weight summed over the centre's bands, (direction,)."""
         return np.asarray(self.unity @ self.weight @ self.unity)
 
-    def conclude(self, consensus: ConsensusResult) -> CentreResult:
+    def conclude(self, consensus: ConsensusResult) -> CentreResult[list[C64]]:
         """Collect the agents' solutions."""
         job, result = self._group.job, self._result
         parts = self._group.call(lambda agent, _: agent.conclude(job, self._interval, consensus))
         self._record_primal([part.primal for part in parts])
         for part in parts:
-            result.jones += part.jones
+            result.gains += part.jones
             result.tally.update(part.tally)
         # Fits to noise disagree too, which says nothing about the gains.
         result.rough = {
             (level, k)
             for level, k in result.rough
-            if any(np.isfinite(own[:, k]).any() for own in result.jones)
+            if any(np.isfinite(own[:, k]).any() for own in result.gains)
         }
         result.unfederated = self.federation is not None and self.centres < 2
         return result

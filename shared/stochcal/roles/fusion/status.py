@@ -11,7 +11,7 @@ from stochcal.planning.agreement import agree
 from stochcal.protocol.agent import Plan
 from stochcal.protocol.runs import Agreement, Assignment, Membership, Needs, Offer
 from stochcal.roles.fusion.checkpoints import IntervalResult, JobCheckpoints, Totals
-from stochcal.roles.fusion.intervals import IntervalSolver
+from stochcal.roles.fusion.solver import Solver
 
 _REMEDY = (
     "To federate the intervals that were solved alone, run `stochcal job federate ID` at every "
@@ -20,7 +20,7 @@ _REMEDY = (
 _OTHER_LENGTH = 1.25  # ratio of interval lengths that is worth a warning
 
 
-class Standing:
+class IntervalStatus:
     """The intervals of a job: solved with others, solved alone, or still to do."""
 
     def __init__(
@@ -79,7 +79,7 @@ class Standing:
 
 
 def axes_for(
-    membership: Membership, checkpoints: JobCheckpoints, solver: IntervalSolver, framed: bool
+    membership: Membership, checkpoints: JobCheckpoints, solver: Solver, framed: bool
 ) -> Agreement:
     """The axes that a federated job is to use: those that it began on, or else the run's.
 

@@ -6,10 +6,11 @@ import numpy as np
 
 from stochcal.arrays import C64
 from stochcal.protocol.agent import ConsensusResult
-from stochcal.roles.fusion.admm import Admm, CentreResult
+from stochcal.roles.fusion.plain.admm import Admm
+from stochcal.roles.fusion.solver import CentreResult
 
 
-def solve(admm: Admm, seeds: Sequence[C64]) -> CentreResult:
+def solve(admm: Admm, seeds: Sequence[C64]) -> CentreResult[list[C64]]:
     """Solve an interval. Y, Z, Z̄ and X start from zero."""
     settings, ones = admm.settings, np.ones(len(admm.rho))
     batches = max(fit.batches for fit in admm.start(seeds))

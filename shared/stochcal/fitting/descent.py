@@ -1,59 +1,20 @@
-"""Minimising the cost plus the penalty on roughness, over all the terms of a chain at once.
+"""Minimising the cost plus the priors' penalties, over all the terms of a chain at once.
 
 A term's values x move by D Qᵀ (u / √(h (1 + λe))), where Q takes them to the modes of its
-smoothing, h is their mean curvature and λe the penalty on each mode. D lets a cell with less than
+prior, h is their mean curvature and λe the penalty on each mode. D lets a cell with less than
 that curvature move further, unless the penalty holds it. In u the Hessian is nearly the identity.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from stochcal.arrays import F32, F64
-from stochcal.chain.smoothing import Smoother
-from stochcal.chain.types import Free, Phase
-from stochcal.config.chain_tuning import FIT
-from stochcal.jones.noise import robust_moments
+from stochcal.fitting.objective import Cost, Objective
 from stochcal.optimize.distributed import minimise
-from stochcal.roles.fusion.chain.data import IntervalData, NoiseLevel
-from stochcal.roles.fusion.chain.unknowns import Chain, Unknown, no_model, with_term
-
-
-@dataclass(frozen=True)
-class Cost:
-    """The Student's t cost at one noise scale."""
-
-    variance: F64  # (channel, 4) σ²
-    nu: float  # with any widening of the scale
-
-    @classmethod
-    def least_squares(cls, data: IntervalData, chain: Chain, noise: NoiseLevel) -> "Cost":
-        """On the scale of the data themselves, so that no gain's misfit can pass for outliers.
-
-        The channels are weighted as the data's power has it. A wrong slope leaves no misfit in
-        the middle of the band, which would take all the weight, and cannot tell aliases apart.
-        """
-        whole = data.noise(no_model(chain))
-        widening = float(np.exp(whole.level - noise.level))
-        return cls(whole.variance / widening, FIT.least_squares_nu * max(1.0, widening))
-
-    @property
-    def scale(self) -> F64:
-        """ν σ², (channel, 4)."""
-        return self.nu * self.variance
-
-    @cached_property
-    def newton(self) -> float:
-        """The cost's curvature over that with the robust weights held fixed."""
-        return robust_moments(self.nu)[0]
-
-    @cached_property
-    def noise(self) -> float:
-        """A parameter's variance times its curvature. Fitting it to noise gains half of this."""
-        return robust_moments(self.nu)[1] / self.newton
+from stochcal.terms.term import Chain, Term, with_term
 
 
 @dataclass(frozen=True)
@@ -76,61 +37,58 @@ class Point(NamedTuple):
 class Coordinates:
     """The coordinates u of one term about its present values."""
 
-    def __init__(
-        self, chain: Chain, index: int, gradient: F64, curvature: F64, cost: Cost, smooth: bool
-    ) -> None:
-        """Chooses the strength of the smoothing, from a Newton step on each cell alone."""
-        term = chain[index]
-        axes = (smooth and term.spec.smooth_time, smooth and term.spec.smooth_freq)
-        self.term, self._smoother = term, Smoother(term.values.shape, *axes)
-        curvature = curvature * cost.newton
-        usual, relative = self._smoother.usual(curvature), np.zeros(())
-        members = 1 if term.ties is None else 1 / term.ties.diagonal()
-        if self._smoother.axes:
+    def __init__(self, chain: Chain, index: int, gradient: F64, curvature: F64, cost: Cost) -> None:
+        """Chooses the strength of the prior, from a Newton step on each cell alone."""
+        term, prior = self.term, self._prior = chain[index], chain[index].prior
+        axes, curvature = prior.axes(term.values.shape), curvature * cost.newton
+        usual, relative = _usual(curvature, axes), np.zeros(())
+        if axes:
             free = term.values - gradient / np.maximum(np.maximum(curvature, usual), 1e-300)
-            if isinstance(term.type, Free) and _shares_its_phase(chain, term):
+            if 0 in axes and _shares_its_phase(chain, term):
                 free = term.type.turned_towards(free, term.values)
-            significance = self._smoother.to_modes(free) ** 2 * (usual * members / cost.noise)
-            relative = self._smoother.penalty(significance)
+            significance = prior.to_modes(free) ** 2 * (usual * prior.members / cost.noise)
+            relative = prior.penalty(significance)
         self._penalty = usual * relative
         known = np.broadcast_to(usual > 0, term.values.shape)
         own = _damped(term, gradient, curvature)
-        mean, held = (
-            self._smoother.usual(own),
-            self._penalty.mean(self._smoother.axes, keepdims=True),
-        )
+        mean, held = _usual(own, axes), self._penalty.mean(axes, keepdims=True)
         self._step = known / np.sqrt(np.where(known, mean + self._penalty, 1))
         self._reach = np.sqrt(np.divide(mean + held, own + held, np.ones_like(own), where=own > 0))
-        self.freedom: F64 = (known / (1 + relative) / members).sum((0, 1, 3, 4))
+        self.freedom: F64 = (known / (1 + relative) / prior.members).sum((0, 1, 3, 4))
 
     def at(self, u: F64) -> Point:
         """The term at `u`."""
-        values = self.term.values + self._reach * self._smoother.from_modes(u * self._step)
-        modes = self._smoother.to_modes(values)
+        values = self.term.values + self._reach * self._prior.from_modes(u * self._step)
+        modes = self._prior.to_modes(values)
         slope = self._penalty * modes
-        return Point(values, 0.5 * float(np.vdot(slope, modes)), self._smoother.from_modes(slope))
+        return Point(values, 0.5 * float(np.vdot(slope, modes)), self._prior.from_modes(slope))
 
     def gradient(self, point: Point, of_data: F64) -> F64:
         """That of the cost and the penalty with respect to u, from the cost's with respect to x."""
-        return self._smoother.to_modes((of_data + point.slope) * self._reach) * self._step
+        return self._prior.to_modes((of_data + point.slope) * self._reach) * self._step
 
 
-def _shares_its_phase(chain: Chain, term: Unknown) -> bool:
+def _usual(curvature: F64, axes: tuple[int, ...]) -> F64:
+    """The mean curvature, over some axes, of the cells that have data."""
+    count = np.maximum((curvature > 0).sum(axes, keepdims=True), 1)
+    return np.asarray(curvature.sum(axes, keepdims=True) / count)
+
+
+def _shares_its_phase(chain: Chain, term: Term) -> bool:
     """Whether a faster term can take over the phase that `term` has at each time.
 
     The faster term's errors then show in this one's Newton step, but are no sign that it is rough.
     What a TEC or a delay cannot take over still shows, as a slope across the whole band's cells.
     """
     times, cells, directions = term.values.shape[:3]
-    return (term.spec.smooth_time and term.shared and cells > 1) and any(
-        (other.type.has_phase or isinstance(other.type, Phase))
-        and (other.solved and other.ties is None)
+    return (term.shared and cells > 1) and any(
+        (other.type.has_phase and other.solved and other.prior.ties is None)
         and (len(other.values) > times and other.values.shape[2] >= directions)
         for other in chain
     )
 
 
-def _damped(term: Unknown, gradient: F64, curvature: F64) -> F64:
+def _damped(term: Term, gradient: F64, curvature: F64) -> F64:
     """The curvature, raised until a Newton step moves no gain by more than the size of its cell's.
 
     The curvature goes as the square of the other gains, so a cell whose model is far too faint
@@ -144,21 +102,14 @@ def _damped(term: Unknown, gradient: F64, curvature: F64) -> F64:
 
 
 def descend(
-    data: IntervalData,
-    chain: Chain,
-    cost: Cost,
-    steps: int,
-    history: int,
-    precision: float,
-    smooth: bool = True,
+    data: Objective, chain: Chain, cost: Cost, steps: int, history: int, precision: float
 ) -> Descended:
     """Take up to `steps` LBFGS steps, until they gain under `precision` of what noise would."""
     wanted = [index for index, one in enumerate(chain) if one.solved]
     first_cost, arrays = data.derivatives(chain, wanted, cost.scale, curved=True)
     gradients, curvatures = arrays[: len(wanted)], arrays[len(wanted) :]
     frames = [
-        Coordinates(chain, i, g, h, cost, smooth)
-        for i, g, h in zip(wanted, gradients, curvatures, strict=True)
+        Coordinates(chain, *own, cost) for own in zip(wanted, gradients, curvatures, strict=True)
     ]
     # What all centres hold counts once between them.
     shares = [1 / data.centres if one.term.shared else 1.0 for one in frames]

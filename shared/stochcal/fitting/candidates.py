@@ -3,18 +3,17 @@
 The candidates are physical effects, and which of them is present is left to the data alone.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from stochcal.arrays import F64
 from stochcal.config.chain_tuning import CHOICE, FIT
-from stochcal.config.terms import parse_term
-from stochcal.roles.fusion.chain.data import Span
-from stochcal.roles.fusion.chain.fit import Fit
-from stochcal.roles.fusion.chain.layout import Interval
-from stochcal.roles.fusion.chain.unknowns import Chain
+from stochcal.fitting.fit import Fit, Fitter
+from stochcal.fitting.objective import Span
+from stochcal.terms.spec import TermSpec, parse_term
+from stochcal.terms.term import Chain, Term
 
 _FAST = "time=1slot:freq=all:smooth=time"
 
@@ -76,10 +75,10 @@ class Vocabulary:
 
     @classmethod
     def of(
-        cls, gains: str, circular: bool, directions: int, range_hz: Span, slots: int
+        cls, elements: int, circular: bool, directions: int, range_hz: Span, slots: int
     ) -> "Vocabulary":
-        """For data whose fullest gain type is `gains`, in intervals of so many `slots`."""
-        free = "scalar" if gains == "scalar" else "diagonal"
+        """For data that determine so many `elements` of a gain, in intervals of `slots`."""
+        free = "scalar" if elements == 1 else "diagonal"
         width_hz = (range_hz[1] - range_hz[0]) / CHOICE.smooth_cells
         digit = 10 ** (np.floor(np.log10(width_hz)) - 2) if width_hz > 0 else 1.0
         cells = (
@@ -90,9 +89,9 @@ class Vocabulary:
         slow = f"time={min(slots, CHOICE.slow_slots)}slots:{cells}:smooth=both"
         before = [f"delay:common:{_FAST}", f"{free}:common:{_FAST}"]
         after = [f"{free}:time=1slot:{cells}:smooth=both"]
-        if gains == "full" or (circular and gains == "diagonal"):
+        if elements == 4 or (circular and elements == 2):
             after += [f"faraday:common:{_FAST}", *[f"faraday:{_FAST}"] * (directions > 1)]
-        if gains == "full":
+        if elements == 4:
             before.append(f"full:common:{cells}:smooth=freq")
             after += [f"full:{cells}:smooth=freq"] * (directions > 1)
         bandpass = f"{free}:common:freq=1channel"
@@ -107,11 +106,10 @@ class Vocabulary:
 class Trials:
     """Chains fitted to one stretch of data without its held-out samples, and scored on those."""
 
-    def __init__(self, interval: Interval, vocabulary: Vocabulary) -> None:
-        self._interval, self._vocabulary, self._data = interval, vocabulary, interval.data
-        self._fitter = replace(
-            interval.fitter, steps=CHOICE.trial_steps, precision=CHOICE.trial_precision
-        )
+    def __init__(self, fitter: Fitter, lay_out: Callable[[TermSpec], Term], words: Vocabulary):
+        """`lay_out` gives a term on the stretch's cells, at the identity."""
+        self._lay_out, self._vocabulary, self._data = lay_out, words, fitter.data
+        self._fitter = replace(fitter, steps=CHOICE.trial_steps, precision=CHOICE.trial_precision)
         self.tried: list[Candidate] = []
 
     def first(self) -> Candidate:
@@ -138,13 +136,8 @@ class Trials:
         groups, (left, power, floor) = self._data.score(chain, self._scale, span or self._data.span)
         return Score(groups, float(left / power) if power else 1.0, float(floor))
 
-    def first_slots(self, count: int) -> Span:
-        """The start of the stretch."""
-        edges = self._interval.slot_edges[:count]
-        return float(edges[0, 0]), float(edges[-1, 1])
-
     def _afresh(self, texts: tuple[str, ...]) -> Candidate:
-        chain = tuple(self._interval.unknown(parse_term(text)) for text in texts)
+        chain = tuple(self._lay_out(parse_term(text)) for text in texts)
         return self._scored(texts, self._fitter.fit(chain, CHOICE.trial_rounds))
 
     def _extended(self, start: Candidate, text: str) -> Candidate:
@@ -153,14 +146,14 @@ class Trials:
 
     def _with(self, start: Candidate, more: Sequence[str]) -> tuple[tuple[str, ...], Chain]:
         terms = dict(zip(start.texts, start.fit.chain, strict=True))
-        terms |= {text: self._interval.unknown(parse_term(text)) for text in more}
+        terms |= {text: self._lay_out(parse_term(text)) for text in more}
         texts = self._vocabulary.in_order(list(terms))
         return texts, tuple(terms[text] for text in texts)
 
     def _scored(self, texts: tuple[str, ...], fit: Fit) -> Candidate:
         if not self.tried:
             # One wide scale for all: nearly least squares, but interference does not decide.
-            self._scale = fit.cost.variance * self._interval.fitter.nu * FIT.scale_inflation
+            self._scale = fit.cost.variance * self._fitter.nu * FIT.scale_inflation
         self.tried.append(Candidate(texts, fit, self.score(fit.chain)))
         return self.tried[-1]
 

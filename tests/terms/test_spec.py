@@ -2,8 +2,8 @@ import random
 
 import pytest
 
-from stochcal.config.terms import ALL, Resolution, TermSpec, parse_term
 from stochcal.errors import SettingsError
+from stochcal.terms.spec import ALL, Resolution, TermSpec, parse_term
 
 
 def test_every_setting_is_read():

@@ -1,4 +1,10 @@
-"""Products of 2 × 2 matrices that keep to the fewest elements that hold them."""
+"""Products of 2 × 2 matrices that keep to the fewest elements that hold them.
+
+Matrices end in the axes (element, station). They have one element if they are a multiple of the
+identity, two if they are diagonal, and otherwise four, by rows. The zeros of a diagonal are never
+multiplied, so a NaN spoils only what depends on it. A gradient G with respect to a complex M means
+that the cost changes by Re Σ conj(G) dM.
+"""
 
 from typing import Any, TypeAlias
 

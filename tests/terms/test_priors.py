@@ -1,23 +1,23 @@
 import numpy as np
 import pytest
 
-from stochcal.chain.smoothing import Smoother
 from stochcal.config.chain_tuning import FIT
+from stochcal.terms.priors import Prior
 
 
 def smoothed(seen, in_time=True, in_freq=False):
-    smoother = Smoother(seen.shape, in_time, in_freq)
-    modes = smoother.to_modes(seen)
-    return smoother.from_modes(modes / (1 + smoother.penalty(modes**2)))
+    prior = Prior(in_time, in_freq)
+    modes = prior.to_modes(seen)
+    return prior.from_modes(modes / (1 + prior.penalty(modes**2)))
 
 
 @pytest.mark.parametrize("cells", [2, 3, 40, 600])
 def test_the_modes_are_orthonormal(cells):
     values = np.random.default_rng(cells).standard_normal((cells, 3, 1, 2, 2))
-    smoother = Smoother(values.shape, True, True)
-    modes = smoother.to_modes(values)
+    prior = Prior(True, True)
+    modes = prior.to_modes(values)
     assert np.linalg.norm(modes) == pytest.approx(np.linalg.norm(values))
-    np.testing.assert_allclose(smoother.from_modes(modes), values, atol=1e-9)
+    np.testing.assert_allclose(prior.from_modes(modes), values, atol=1e-9)
 
 
 @pytest.mark.parametrize("seed", range(3))

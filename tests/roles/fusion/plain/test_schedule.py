@@ -5,7 +5,7 @@ import threading
 import numpy as np
 import pytest
 
-from stochcal.roles.fusion.schedule import Schedule
+from stochcal.roles.fusion.plain.schedule import Schedule
 
 
 def sweep(wanted, lag, overlap, solve, suspend=lambda: None):

@@ -3,7 +3,7 @@ from itertools import product
 import numpy as np
 import pytest
 
-from stochcal.chain.paths import best_paths
+from stochcal.fitting.paths import best_paths
 
 
 @pytest.mark.parametrize("seed", range(5))

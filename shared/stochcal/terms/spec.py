@@ -7,11 +7,8 @@ from typing import Any, Literal, NamedTuple
 
 from stochcal.config.quantities import parse_hertz, parse_seconds
 from stochcal.errors import SettingsError
+from stochcal.terms.types import TYPES
 
-KINDS = (
-    *("full", "diagonal", "scalar", "diagonal-phase", "scalar-phase"),
-    *("amplitude", "delay", "tec", "rotation", "faraday"),
-)
 _MOST_TERMS = 16
 _EXAMPLE = "tec:time=1slot:smooth=time"
 _SMOOTH = {"time": (True, False), "freq": (False, True), "both": (True, True)}
@@ -51,9 +48,9 @@ def parse_chain(texts: Sequence[str]) -> tuple[TermSpec, ...]:
 def parse_term(text: str) -> TermSpec:
     """TYPE[:common][:time=T][:freq=F][:smooth=AXIS][:tie=A+B]...[:fixed=SOLTAB]."""
     kind, *words = (word.strip() for word in text.split(":"))
-    if kind.lower() not in KINDS:
+    if kind.lower() not in TYPES:
         raise SettingsError(
-            f"--term is {text!r}; start with one of {', '.join(KINDS)}, as in {_EXAMPLE}."
+            f"--term is {text!r}; start with one of {', '.join(TYPES)}, as in {_EXAMPLE}."
         )
     spec, seen = TermSpec(kind.lower()), set()
     for word in words:
