@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from stochcal.arrays import C64, F32, LANES, Int
-from stochcal.compiled.jit import kernel
+from stochcal.compiled.kernels import kernel
 from stochcal.compiled.simd import fma, load, splat, store
 from stochcal.jones.layout import IDENTITY, BaselineLayout, Batch, aligned, summand_table
 from stochcal.jones.student import cost_and_gradient

@@ -14,7 +14,7 @@ import numba
 import pytest
 
 from stochcal.compiled import cache, loader
-from stochcal.compiled.jit import Compiled, kernel
+from stochcal.compiled.kernels import kernel
 from stochcal.errors import SettingsError
 
 
@@ -36,7 +36,7 @@ def compiles(folder, monkeypatch):
 
     def run():
         monkeypatch.setattr(loader, "_loaded", {})
-        assert Compiled(negated.function, "kernel")(3) == -3
+        assert kernel(negated.function)(3) == -3
         (dispatcher,) = loader._loaded.values()
         return bool(dispatcher.stats.cache_misses)
 
@@ -169,7 +169,7 @@ def stepped(x):
 """,
     "kernels.py": """\
 from deep.helper import stepped
-from stochcal.compiled.jit import kernel
+from stochcal.compiled.kernels import kernel
 
 @kernel
 def dependent(x):

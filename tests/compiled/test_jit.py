@@ -11,7 +11,8 @@ import numpy as np
 import pytest
 
 from stochcal.compiled import loader
-from stochcal.compiled.jit import device_function, inline, kernel
+from stochcal.compiled.jit import device_function, inline
+from stochcal.compiled.kernels import kernel
 from stochcal.compiled.simd import borrowed, flat, from_halves, load, store, take, to_halves
 from stochcal.util.thread_pool import Pool
 

@@ -11,7 +11,8 @@ import numpy as np
 
 from stochcal.arrays import F32, F64, LANES, Int
 from stochcal.chain.cost import Block, channel_pass
-from stochcal.compiled.jit import device_function, inline, kernel
+from stochcal.compiled.jit import device_function, inline
+from stochcal.compiled.kernels import kernel
 from stochcal.compiled.simd import (
     Complex,
     Real,

@@ -3,7 +3,8 @@
 import numpy as np
 
 from stochcal.arrays import C64, F64, LANES
-from stochcal.compiled.jit import as_argument, kernel
+from stochcal.compiled.jit import as_argument
+from stochcal.compiled.kernels import kernel
 from stochcal.compiled.simd import borrowed, flat, load, phasor, scatter, widen
 
 

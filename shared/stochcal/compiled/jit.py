@@ -1,4 +1,4 @@
-"""The decorators that mark compiled code. numba is imported when a kernel is first called."""
+"""The decorators that mark the code which kernels call."""
 
 from collections.abc import Callable
 from functools import update_wrapper
@@ -23,47 +23,16 @@ class Compiled:
             raise TypeError(f"{function.__name__} is a closure; pass its variables as arguments")
         update_wrapper(self, function)
         self.function, self.role = function, role
-        self._variants: dict[tuple[Any, ...], Callable[..., Any]] = {}
         if role != "operation":
             unregistered.append(self)
 
     def __call__(self, *arguments: Any) -> Any:
-        kinds = _kinds(arguments)
-        if (variant := self._variants.get(kinds)) is None:
-            if self.role != "kernel":
-                raise TypeError(f"{self.function.__name__} exists only inside kernels")
-            from stochcal.compiled.loader import load
-
-            variant = self._variants[kinds] = load(self.function, arguments)
-        return variant(*arguments)
-
-
-def _kinds(values: tuple[Any, ...]) -> tuple[Any, ...]:
-    """What decides the values' numba types, found many times faster than by `numba.typeof`."""
-    kinds: list[Any] = []
-    for value in values:
-        if isinstance(value, np.ndarray):
-            kinds.append((value.dtype, value.ndim, value.flags.num))
-        elif isinstance(value, tuple):
-            kinds.append((type(value), _kinds(value)))
-        elif value is None or isinstance(value, int | float | complex | np.number | np.bool_):
-            kinds.append(type(value))
-        else:
-            raise TypeError(f"A kernel cannot take {type(value).__name__}")
-    return tuple(kinds)
+        raise TypeError(f"{self.function.__name__} exists only inside kernels")
 
 
 def as_argument(values: NDArray[Any], dtype: type) -> NDArray[Any]:
     """`values` as a contiguous, writable array, so that a kernel is compiled for no other type."""
     return np.require(values, dtype, ["C", "W"])
-
-
-def kernel(function: Function) -> Function:
-    """A function that Python calls, by position: cached on disk, and run without the GIL.
-
-    It takes arrays, numbers, None and tuples of these. Other kernels may call it too.
-    """
-    return cast(Function, Compiled(function, "kernel"))
 
 
 def device_function(function: Function) -> Function:

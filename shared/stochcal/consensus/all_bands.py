@@ -9,7 +9,8 @@ from functools import partial
 import numpy as np
 
 from stochcal.arrays import C128, F64, Bool, Int
-from stochcal.compiled.jit import as_argument, kernel
+from stochcal.compiled.jit import as_argument
+from stochcal.compiled.kernels import kernel
 from stochcal.compiled.simd import borrowed, take
 from stochcal.util.thread_pool import Pool
 

@@ -8,7 +8,8 @@ from functools import partial
 import numpy as np
 
 from stochcal.arrays import C128, F64, Int
-from stochcal.compiled.jit import as_argument, kernel
+from stochcal.compiled.jit import as_argument
+from stochcal.compiled.kernels import kernel
 from stochcal.compiled.simd import borrowed, take
 from stochcal.consensus.all_bands import as_reals
 from stochcal.util.thread_pool import Pool

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stochcal.arrays import C64, C128, F32, Bool, Int
-from stochcal.compiled.jit import kernel
+from stochcal.compiled.kernels import kernel
 
 _SINGULAR = 1e-6  # |det J| / ‖J‖², below which single precision leaves nothing of the inverse
 _MOST_LEAKAGE = 0.2  # of a lone receptor; its parallel hand is then off by at most 0.2 |U + iV|

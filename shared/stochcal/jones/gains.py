@@ -9,7 +9,8 @@ from typing import NamedTuple, get_args
 import numpy as np
 
 from stochcal.arrays import C64, C128, F64
-from stochcal.compiled.jit import as_argument, device_function, inline, kernel
+from stochcal.compiled.jit import as_argument, device_function, inline
+from stochcal.compiled.kernels import kernel
 from stochcal.compiled.simd import flat
 from stochcal.config import GainType
 from stochcal.config.tuning import OPTIMISER

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from stochcal.arrays import C128, F32, F64, LANES, Int
-from stochcal.compiled.jit import device_function, inline, kernel
+from stochcal.compiled.jit import device_function, inline
+from stochcal.compiled.kernels import kernel
 from stochcal.compiled.simd import (
     Complex,
     Real,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stochcal.arrays import F32, F64, LANES, Int
-from stochcal.compiled.jit import kernel
+from stochcal.compiled.kernels import kernel
 from stochcal.compiled.simd import borrowed, load, take
 from stochcal.config.tuning import NOISE
 from stochcal.jones.layout import Batch

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from stochcal.arrays import C128, F32, F64, Int
-from stochcal.compiled.jit import device_function, kernel
+from stochcal.compiled.jit import device_function
+from stochcal.compiled.kernels import kernel
 from stochcal.compiled.simd import flat, take
 from stochcal.jones.gains import (
     GainKind,

@@ -15,7 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from stochcal.arrays import F64
-from stochcal.compiled.jit import device_function, inline, kernel
+from stochcal.compiled.jit import device_function, inline
+from stochcal.compiled.kernels import kernel
 from stochcal.config.tuning import OPTIMISER
 
 

@@ -7,7 +7,8 @@
 import numpy as np
 
 from stochcal.arrays import F32, LANES, Int
-from stochcal.compiled.jit import inline, kernel
+from stochcal.compiled.jit import inline
+from stochcal.compiled.kernels import kernel
 from stochcal.compiled.simd import Complex, conj, fma, imag, join, load, real, splat, store
 
 

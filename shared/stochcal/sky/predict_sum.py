@@ -3,7 +3,7 @@
 import numpy as np
 
 from stochcal.arrays import F32, F64, LANES, Int
-from stochcal.compiled.jit import kernel
+from stochcal.compiled.kernels import kernel
 from stochcal.compiled.simd import join, load, narrow, phasor, project, sinc, splat, store, take
 from stochcal.sky.predict_steps import (
     GAUSSIAN,
