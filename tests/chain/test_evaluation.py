@@ -14,7 +14,7 @@ from stochcal.terms.types import TYPES
 from support.chains import jones_of
 from support.kernel_twin import random_case
 
-UNITS = {"delay": 1e-9, "tec": 0.02, "faraday": 0.2}
+UNITS = {"delay": 1e-9, "diagonal-delay": 1e-9, "tec": 0.02, "faraday": 0.2}
 CHAINS = [
     *[(kind,) for kind in TYPES],
     ("scalar", "tec"),

@@ -105,3 +105,24 @@ def test_a_direction_that_is_not_in_the_data_is_marked(field):
     assert np.isfinite(term.values[:, :, 0]).all()
     assert np.isnan(term.values[:, :, 1]).all()
     assert (counts["solutions"], counts["undetected"]) == (160, 80)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize("between", ["amplitude", "rotation"])
+def test_a_delay_for_each_receptor_trades_phase_only_where_that_is_exact(field, order, between):
+    def gains(chain):
+        factors = [(term.kind, term.type.natural(term.values[0])) for term in chain]
+        return product(factors, field.freq_hz, "linear")
+
+    terms = [field.term(kind, 8) for kind in ("diagonal-delay", between, "full")]
+    chain = tuple(
+        term.with_values(size * field.rng.standard_normal(term.values.shape))
+        for term, size in zip(terms, (1e-8, 1, 1), strict=True)
+    )[::order]
+    moved = referred(chain, 1.4e8)
+    assert any(term.reference_hz for term in moved) == (between == "amplitude")
+    np.testing.assert_allclose(gains(referred(moved, 0.0)), gains(chain), atol=1e-5)
+    unit = np.exp(-2j * np.pi * moved[::order][0].reference_hz * chain[::order][0].values[0])
+    shift = ("diagonal", np.moveaxis(unit, -1, -3))
+    factors = [shift, *((t.kind, t.type.natural(t.values[0])) for t in moved[::order])][::order]
+    np.testing.assert_allclose(product(factors, field.freq_hz, "linear"), gains(chain), atol=1e-5)

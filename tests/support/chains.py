@@ -24,6 +24,7 @@ def jones_of(kind, values, freq_hz, feeds="linear"):
         if feeds == "circular":
             return np.exp(1j * angle * [1, -1])[..., None] * eye
         return np.cos(angle)[..., None] * eye + np.sin(angle)[..., None] * [[0, -1], [1, 0]]
+    kind = kind.removeprefix("diagonal-") if kind.endswith("delay") else kind
     phase = {"delay": 2 * np.pi * f, "tec": -8.44797245e9 / f}.get(kind, 1)
     is_phase = kind in ("delay", "tec") or kind.endswith("-phase")
     return (np.exp(1j * phase * values) if is_phase else values)[..., None] * eye

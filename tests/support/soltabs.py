@@ -10,7 +10,7 @@ from stochcal.solutions.inputs import Header, SolvedWindow, spans_of
 from stochcal.terms.term import Term, natural_values
 from stochcal.terms.types import TYPES
 
-_SCATTER = {"delay": 3e-8, "tec": 0.05, "faraday": 0.2}
+_SCATTER = {"delay": 3e-8, "diagonal-delay": 3e-8, "tec": 0.05, "faraday": 0.2}
 _TO_CIRCULAR = np.array([[1, 1j], [1, -1j]]) / np.sqrt(2)
 
 
@@ -54,6 +54,7 @@ class Drawn:
 
 
 def _matrix(kind, value, f, feeds):
+    kind = kind.replace("diagonal-delay", "delay")
     if kind == "full":
         return value.reshape(2, 2)
     if kind in ("rotation", "faraday"):

@@ -253,6 +253,12 @@ class Delay(ScalarPhase):
         return 2 * np.pi * freq_hz
 
 
+class DiagonalDelay(Delay):
+    """A delay for each receptor, which is CASA's K."""
+
+    title, elements = "Diagonal-delay", 2
+
+
 class Tec(ScalarPhase):
     title, soltabs, unit, plotted, dispersive = "TEC", ("tec",), "TECU", ("TEC (TECU)", 1.0), True
 
@@ -308,6 +314,7 @@ TYPES: dict[str, TermType] = {
     "scalar-phase": ScalarPhase(),
     "amplitude": Amplitude(),
     "delay": Delay(),
+    "diagonal-delay": DiagonalDelay(),
     "tec": Tec(),
     "rotation": Rotation(),
     "faraday": Faraday(),
