@@ -23,7 +23,8 @@ from stochcal.consensus.basis import Basis, combine
 from stochcal.protocol.aggregator import Contribution, Description
 from stochcal.protocol.runs import Needs
 from stochcal.roles.fusion.participant import Participant
-from stochcal.rpc.clients.membership import RunLink, Terms
+from stochcal.rpc.clients.aggregator import ConnectionSettings
+from stochcal.rpc.clients.federation import FederationLink
 from stochcal.rpc.security.authority import Authority
 from stochcal.rpc.security.credentials import Credentials
 from stochcal.rpc.security.identity import Identity
@@ -38,7 +39,7 @@ SECONDS = 100.0
 class Centre:
     """Knows the true gains in one subband only, in a gauge of its own."""
 
-    def __init__(self, link: RunLink, index: int, count: int, truth: C128) -> None:
+    def __init__(self, link: FederationLink, index: int, count: int, truth: C128) -> None:
         rng = np.random.default_rng(index)
         self.membership, self.link = link, Participant(link)
         self.matrix = BASIS.matrix(115e6 + 70e6 * (index + np.linspace(0, 1, 8)) / count)
@@ -140,7 +141,8 @@ def main() -> None:
             address = server.wait()
             for index, name in enumerate(names):
                 credentials = Credentials(authority.issue(Identity("fusion", name), folder / name))
-                link = RunLink(Terms(address, "load", credentials), OnlyJob(name))
+                settings = ConnectionSettings(address, "load", credentials)
+                link = FederationLink(settings, name, OnlyJob(name), lambda: False)
                 centres.append(Centre(link, index, len(names), truth))
             began = time.perf_counter()
             with ThreadPoolExecutor(len(centres)) as pool:

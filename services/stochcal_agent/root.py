@@ -32,14 +32,14 @@ class DataRoot:
 
         Whatever may be or hold such an MS but cannot be read is among them; see `describe`.
         """
-        place = self._place(pattern)
-        if is_set(place):
-            return [self._name(place)]
+        path = self._real_path(pattern)
+        if is_set(path):
+            return [self._name(path)]
         parts = PurePosixPath(pattern).parts
         fixed = next((n for n, part in enumerate(parts) if set(part) & set("*?[")), None)
         if fixed is None:
-            return [self._name(place)] if fault_of(place) else []
-        start = self._place("/".join(parts[:fixed]))
+            return [self._name(path)] if fault_of(path) else []
+        start = self._real_path("/".join(parts[:fixed]))
         return sorted({self._name(found) for found in self._match(start, parts[fixed:], set())})
 
     def describe(self, name: str) -> FoundSet:
@@ -64,7 +64,7 @@ class DataRoot:
         """A digest that tells most MSs of one name apart, and that calibration leaves alone."""
         digest = hashlib.sha256()
         for subtable in _STAMPED:
-            file = self._place(name) / subtable / "table.f0"
+            file = self._real_path(name) / subtable / "table.f0"
             with suppress(OSError):
                 if self._holds(file) and file.is_file():
                     with file.open("rb") as stream:
@@ -73,18 +73,18 @@ class DataRoot:
 
     def open(self, name: str, settings: Settings) -> MeasurementSet:
         """Open an MS, unless it or anything that it links to lies outside the root."""
-        place = self._place(name)
+        path = self._real_path(name)
         if self._root.parent != self._root:
-            self._confine(name, place, settings, set(), set())
-        return open_ms(str(place), settings)
+            self._confine(name, path, settings, set(), set())
+        return open_ms(str(path), settings)
 
-    def _name(self, place: Path) -> str:
-        return str(place if self._root.parent == self._root else place.relative_to(self._root))
+    def _name(self, path: Path) -> str:
+        return str(path if self._root.parent == self._root else path.relative_to(self._root))
 
     def _holds(self, path: Path) -> bool:
         return Path(os.path.realpath(path)).is_relative_to(self._root)
 
-    def _place(self, name: str) -> Path:
+    def _real_path(self, name: str) -> Path:
         if "\0" in name or ".." in PurePosixPath(name).parts or not self._holds(self._root / name):
             raise MeasurementSetError(
                 f"{name[:200]!r} leads outside the data root. Name an MS by its path inside it, "
@@ -124,29 +124,29 @@ class DataRoot:
                 yield child
 
     def _confine(
-        self, name: str, place: Path, settings: Settings, seen: set[Path], walked: set[Path]
+        self, name: str, path: Path, settings: Settings, seen: set[Path], walked: set[Path]
     ) -> None:
         """Follow a table's symbolic links, and the paths that casacore has stored in it.
 
         `seen` holds the tables checked so far, and `walked` the folders.
         """
-        self._confine_files(name, place, walked)
+        self._confine_files(name, path, walked)
         main = not seen
-        seen.add(place)
+        seen.add(path)
         if main:
             timeout = settings.lock_timeout
-            table = multi.open_set(place, writable=False, locking=settings.locking, timeout=timeout)
-        elif _is_self_contained(place):
+            table = multi.open_set(path, writable=False, locking=settings.locking, timeout=timeout)
+        elif _is_self_contained(path):
             return
-        with tables.reading(place, "its links to other tables"):
-            table = table if main else tables.open_table(place)
+        with tables.reading(path, "its links to other tables"):
+            table = table if main else tables.open_table(path)
             try:
-                links = [*tables.parts_of(place, table), *_stored_paths(place, table)]
+                links = [*tables.parts_of(path, table), *_stored_paths(path, table)]
             finally:
                 with CASACORE:
                     table.close()
-        links += [found.parent for found in place.glob("*/table.dat")]
-        for link in dict.fromkeys(Path(os.path.realpath(one)) for one in links):
+        links += [found.parent for found in path.glob("*/table.dat")]
+        for link in dict.fromkeys(Path(os.path.realpath(target)) for target in links):
             if link.exists() and link not in seen:  # Real sets name subtables that they lack.
                 if not self._holds(link):
                     raise _leak(name, "refers to a table")
@@ -186,7 +186,7 @@ def _is_self_contained(table: Path) -> bool:
     return b"PlainTable" in catalogue[:64] and b"ForwardColumn" not in catalogue
 
 
-def _stored_paths(place: Path, table: tables.Table) -> Iterator[Path]:
+def _stored_paths(path: Path, table: tables.Table) -> Iterator[Path]:
     """The subtables that keywords name, and the tables that columns are forwarded to."""
     for keyword in table.keywordnames():
         with suppress(RuntimeError):
@@ -197,4 +197,4 @@ def _stored_paths(place: Path, table: tables.Table) -> Iterator[Path]:
             if keyword.startswith("_ForwardColumn_TableName"):
                 stored = str(table.getcolkeyword(column, keyword))
                 # casacore writes ././ for the table's own folder, and ./ for the one around it.
-                yield (place if stored.startswith("././") else place.parent) / stored
+                yield (path if stored.startswith("././") else path.parent) / stored

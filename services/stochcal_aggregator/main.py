@@ -4,7 +4,7 @@ import logging
 
 from prometheus_client import REGISTRY
 
-from stochcal.roles.aggregator.local import Aggregator
+from stochcal.roles.aggregator.first_release.aggregator import Aggregator
 from stochcal.roles.aggregator.runs import Runs
 from stochcal.rpc.server.runner import prepare, serve
 from stochcal_aggregator.metrics import FederationMetrics
@@ -21,22 +21,20 @@ def run(settings: AggregatorSettings) -> None:
     source = RosterSource(settings.federations, settings.member)
     roster = source.read()
     aggregator = Aggregator(
-        roster.members,
+        roster,
         settings.round_seconds,
         history_bytes=settings.history_mib * 2**20,
         idle_seconds=settings.idle_seconds,
-        outside=roster.outside,
     )
-    runs = Runs(settings.patience)
-    runs.configure(roster.members)
+    runs = Runs(roster, settings.patience)
     del roster  # It would keep an outside model open after its replacement.
     REGISTRY.register(FederationMetrics(aggregator, runs))
 
     def tick() -> None:
         runs.review()
         if roster := source.changed():
-            runs.configure(roster.members)
-            aggregator.configure(roster.members, roster.outside)
+            runs.configure(roster)
+            aggregator.configure(roster)
             members = {name: sorted(centres) for name, centres in roster.members.items()}
             _log.info("Members read again", extra={"federations": members})
 

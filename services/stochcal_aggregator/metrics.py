@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from stochcal.roles.aggregator.local import Aggregator
+from stochcal.roles.aggregator.first_release.aggregator import Aggregator
 from stochcal.roles.aggregator.runs import Runs
 
 

@@ -10,7 +10,6 @@ outside = "model.h5"  # optional
 import logging
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +17,10 @@ from pydantic import BaseModel
 
 from stochcal.config import loading
 from stochcal.errors import InputError, SettingsError
-from stochcal.roles.aggregator.local import Outside
+from stochcal.roles.aggregator.external_model import OutsideModel
+from stochcal.roles.aggregator.roster import Roster
 from stochcal.rpc.security.identity import check_centre
+from stochcal.rpc.security.revocation import file_stamp
 
 _log = logging.getLogger(__name__)
 
@@ -29,28 +30,19 @@ MAX_MEMBERS = 2000
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.+-]{0,127}")
 _EXAMPLE = '[federations.NAME] and then members = ["north", "south"]'
 
-_Stamp = list[tuple[int, int, int] | None]
-
 
 class _File(BaseModel):
     federations: dict[str, Any]
 
 
-@dataclass
-class Roster:
-    """What the aggregator is to be configured with."""
-
-    members: dict[str, set[str]] = field(default_factory=dict)
-    outside: dict[str, Outside] = field(default_factory=dict)
-
-    def add(self, federation: str, centres: Sequence[str]) -> None:
-        if not _NAME.fullmatch(federation):
-            raise SettingsError(
-                f"{federation[:80]!r} cannot be a federation's name. Use letters, digits and _.+-"
-            )
-        self.members.setdefault(federation, set()).update(map(check_centre, centres))
-        if sum(map(len, self.members.values())) > MAX_MEMBERS:
-            raise SettingsError(f"One aggregator serves {MAX_MEMBERS} members at most.")
+def _add(members: dict[str, set[str]], federation: str, centres: Sequence[str]) -> None:
+    if not _NAME.fullmatch(federation):
+        raise SettingsError(
+            f"{federation[:80]!r} cannot be a federation's name. Use letters, digits and _.+-"
+        )
+    members.setdefault(federation, set()).update(map(check_centre, centres))
+    if sum(map(len, members.values())) > MAX_MEMBERS:
+        raise SettingsError(f"One aggregator serves {MAX_MEMBERS} members at most.")
 
 
 class RosterSource:
@@ -68,15 +60,13 @@ class RosterSource:
 
     def read(self) -> Roster:
         """The roster as it stands, or an `InputError`."""
-        roster = Roster()
+        members: dict[str, set[str]] = {}
         for member in self._members:
             federation, slash, centre = member.partition("/")
             if not slash:
                 raise SettingsError(f"--member is {member!r}. Write FEDERATION/CENTRE.")
-            roster.add(federation, [centre])
-        if self._path is not None:
-            self._read_file(self._path, roster)
-        return roster
+            _add(members, federation, [centre])
+        return self._read_file(self._path, members) if self._path else Roster(members)
 
     def changed(self) -> Roster | None:
         """A new roster, if there is a good one. Files must rest from one call to the next."""
@@ -90,7 +80,7 @@ class RosterSource:
             _log.error("Keeping the earlier members. %s", error)
             return None
 
-    def _read_file(self, path: Path, roster: Roster) -> None:
+    def _read_file(self, path: Path, members: dict[str, set[str]]) -> Roster:
         given = loading.load(path, _File)
         federations = given.pop("federations").value if "federations" in given else None
         if given or not isinstance(federations, dict):
@@ -99,28 +89,18 @@ class RosterSource:
         models = {}
         for name, entry in federations.items():
             try:
-                members, model = _entry(entry)
-                roster.add(name, members)
+                centres, model = _entry(entry)
+                _add(members, name, centres)
             except SettingsError as error:
                 raise SettingsError(f"{path}, federation {name!r}: {error}") from None
             if model:
                 models[name] = path.parent / model
         self._watched = [path, *models.values()]
         self._read = self._read[:1] + self._stamp()[1:]
-        if models:
-            from stochcal.roles.aggregator.external_model import OutsideModel
+        return Roster(members, {name: OutsideModel(model) for name, model in models.items()})
 
-            roster.outside = {name: OutsideModel(model) for name, model in models.items()}
-
-    def _stamp(self) -> _Stamp:
-        stamps: _Stamp = []
-        for path in self._watched:
-            try:
-                stat = path.stat()
-                stamps.append((stat.st_ino, stat.st_ctime_ns, stat.st_size))
-            except (OSError, ValueError):
-                stamps.append(None)
-        return stamps
+    def _stamp(self) -> list[object]:
+        return [file_stamp([path]) for path in self._watched]
 
 
 def _entry(entry: object) -> tuple[list[str], str]:

@@ -9,7 +9,8 @@ import grpc
 from stochcal.errors import LostStateError
 from stochcal.protocol.aggregator import OutOfStepError
 from stochcal.protocol.runs import Admission, Call, Enrolment
-from stochcal.roles.aggregator.local import Aggregator
+from stochcal.roles.aggregator.first_release.aggregator import Aggregator
+from stochcal.roles.aggregator.roster import NotMemberError
 from stochcal.roles.aggregator.runs import Runs
 from stochcal.rpc.codec import aggregator as codec
 from stochcal.rpc.codec import runs as run_codec
@@ -34,22 +35,18 @@ class _Servicer(AggregatorServiceServicer):
     def __init__(self, aggregator: Aggregator, runs: Runs) -> None:
         self._aggregator, self._runs = aggregator, runs
 
-    def Join(self, request: wire.JoinRequest, context: grpc.ServicerContext) -> wire.JoinResponse:
+    def Join(self, request: wire.JoinRequest, context: _Context) -> wire.JoinResponse:
         centre, description = caller().centre, codec.decode_description(request.description)
         self._aggregator.join(request.federation, centre, description, request.knows_runs)
         _log.info("Joined", extra={"federation": request.federation, "member": centre})
-        return wire.JoinResponse(round_seconds=self._aggregator.round_seconds or 0)
+        return wire.JoinResponse(round_seconds=self._aggregator.round_seconds)
 
-    def Exchange(
-        self, request: wire.ExchangeRequest, context: grpc.ServicerContext
-    ) -> wire.ExchangeResponse:
+    def Exchange(self, request: wire.ExchangeRequest, context: _Context) -> wire.ExchangeResponse:
         contribution = codec.decode_contribution(request)
         average = self._aggregator.exchange(request.federation, caller().centre, contribution)
         return codec.encode_average(average)
 
-    def Leave(
-        self, request: wire.LeaveRequest, context: grpc.ServicerContext
-    ) -> wire.LeaveResponse:
+    def Leave(self, request: wire.LeaveRequest, context: _Context) -> wire.LeaveResponse:
         self._aggregator.leave(request.federation, caller().centre, may_return=True)
         _log.info("Left", extra={"federation": request.federation, "member": caller().centre})
         return wire.LeaveResponse()
@@ -62,7 +59,7 @@ class _Servicer(AggregatorServiceServicer):
         federation, centre = request.federation, self._member(request.federation)
         enrolment, runs = run_codec.decode(request, Enrolment), self._runs
         older = self._aggregator.without_runs(federation, centre, runs.patience_seconds)
-        if self._aggregator.follows_model(federation):
+        if federation in runs.roster.outside:
             admission = Admission(outside=True)
         elif older and not enrolment.place.job.partners:
             admission = Admission(first_release=tuple(older))
@@ -87,7 +84,7 @@ class _Servicer(AggregatorServiceServicer):
 
     def Status(self, request: wire.StatusRequest, context: _Context) -> wire.StatusResponse:
         who, reply = caller(), wire.StatusResponse()
-        names = self._aggregator.federations_of(None if who.role == "aggregator" else who.centre)
+        names = self._runs.roster.federations_of(None if who.role == "aggregator" else who.centre)
         if request.federation and request.federation not in names:
             self._member(request.federation)
         for name in [request.federation] if request.federation else names:
@@ -97,8 +94,9 @@ class _Servicer(AggregatorServiceServicer):
         return reply
 
     def _member(self, federation: str) -> str:
-        self._aggregator.check_member(federation, caller().centre)
-        return caller().centre
+        if (centre := caller().centre) not in self._runs.roster.members.get(federation, ()):
+            raise NotMemberError(federation, centre)
+        return centre
 
 
 def service(aggregator: Aggregator, runs: Runs) -> Service:

@@ -6,17 +6,18 @@ from contextlib import ExitStack
 
 from stochcal.errors import SettingsError, StorageError
 from stochcal.planning.arguments import selected_columns
-from stochcal.protocol.runs import Line
+from stochcal.protocol.runs import History
 from stochcal.protocol.summary import Progress, Summary
 from stochcal.roles.fusion.agents import Centre
 from stochcal.roles.fusion.job import Job
 from stochcal.roles.fusion.participant import Participant
-from stochcal.rpc.clients.membership import RunLink, Terms
+from stochcal.rpc.clients.aggregator import ConnectionSettings
+from stochcal.rpc.clients.federation import FederationLink
 from stochcal.rpc.codec import job_settings
 from stochcal.rpc.security.credentials import Credentials
 from stochcal.rpc.v1 import fusion_pb2 as wire
 from stochcal.sky import pack
-from stochcal_fusion.discovery import Directory, Seats
+from stochcal_fusion.discovery import Directory, JobAgents
 from stochcal_fusion.ownership import await_agents
 from stochcal_fusion.settings import FusionSettings
 from stochcal_fusion.store import JobStore
@@ -41,7 +42,7 @@ def check_federation(request: wire.SubmitRequest, service: FusionSettings) -> No
 
 
 class Attempt:
-    """`run` is for one thread; `interrupt` and `sever` are for any other."""
+    """`run` is for one thread; `interrupt` and `disconnect` are for any other."""
 
     def __init__(
         self,
@@ -49,19 +50,19 @@ class Attempt:
         service: FusionSettings,
         directory: Directory,
         store: JobStore,
-        line: Line,
-        abroad: Credentials,
+        history: History,
+        external: Credentials,
         aggregator_answers: Callable[[], bool],
     ) -> None:
-        """`abroad` is the certificate that faces the aggregator."""
-        self._abroad = abroad
-        self._line, self._aggregator_answers = line, aggregator_answers
+        """`external` is the certificate that faces the aggregator."""
+        self._external = external
+        self._history, self._answers = history, aggregator_answers
         self.job = request.id
         self._request, self._service = request, service
         self._directory, self._store = directory, store
         self._stop = threading.Event()
-        self._seats: Seats | None = None
-        self._link: RunLink | None = None
+        self._agents: JobAgents | None = None
+        self._link: FederationLink | None = None
 
     def run(
         self,
@@ -87,25 +88,24 @@ class Attempt:
         )
         on_owners({name: agent.name for agent, names in shares for name in names})
         with ExitStack() as stack:
-            self._seats = seats = Seats(self._directory, shares)
-            stack.callback(seats.hang_up)
+            self._agents = agents = JobAgents(self._directory, shares)
+            stack.callback(agents.hang_up)
             credentials = self._directory.credentials
             if request.federation and service.aggregator and settings.alpha > 0:
-                terms = Terms(
+                connection = ConnectionSettings(
                     service.aggregator,
                     request.federation,
-                    self._abroad,
+                    self._external,
                     service.silence_seconds,
                     service.patience_seconds,
                     settings.require_federation,
                 )
-                self._link = RunLink(terms, self._line, self._aggregator_answers)
+                self._link = FederationLink(connection, self.job, self._history, self._answers)
                 stack.callback(self._link.leave)
-                self._link.connect_ahead()
             federation = Participant(self._link) if self._link else None
             Job(
                 self.job,
-                [Centre(credentials.identity.centre, seats.assignments, federation)],
+                [Centre(credentials.identity.centre, agents.assignments, federation)],
                 settings,
                 sky,
                 store.solutions(self.job),
@@ -124,7 +124,7 @@ class Attempt:
         if self._link:
             threading.Thread(target=self._link.leave, daemon=True).start()
 
-    def sever(self) -> None:
+    def disconnect(self) -> None:
         """After `interrupt`, do not wait for the agents either."""
-        if self._seats:
-            self._seats.hang_up()
+        if self._agents:
+            self._agents.hang_up()

@@ -10,7 +10,6 @@ from stochcal.rpc.server.runner import prepare, serve
 from stochcal.rpc.v1.fusion_pb2 import SubmitRequest
 from stochcal_fusion.attempt import Attempt
 from stochcal_fusion.discovery import Directory
-from stochcal_fusion.places import JobLine, Places
 from stochcal_fusion.scheduler import Scheduler
 from stochcal_fusion.servicer import service
 from stochcal_fusion.settings import FusionSettings
@@ -20,27 +19,27 @@ from stochcal_fusion.store import JobStore
 def run(settings: FusionSettings) -> None:
     """Serve until SIGTERM."""
     credentials = prepare(settings, "fusion", settings.centre)
-    abroad = credentials
+    external = credentials
     if settings.aggregator_certs:
-        abroad = Credentials(settings.aggregator_certs, "fusion")
-    if abroad.plaintext and settings.aggregator:
+        external = Credentials(settings.aggregator_certs, "fusion")
+    if external.plaintext and settings.aggregator:
         check_plaintext(settings.aggregator, Identity("aggregator"))
     directory = Directory(settings.agent, credentials, settings.silence_seconds)
     store = JobStore(settings.state_dir)
     with store.lock(), ExitStack() as stack:
-        places, attendance = Places(store.runs), None
+        attendance = None
 
         def attempt(request: SubmitRequest) -> Attempt:
-            line = JobLine(places, request.id, scheduler.active)
-            return Attempt(request, settings, directory, store, line, abroad, answers)
+            history = scheduler.history
+            return Attempt(request, settings, directory, store, history, external, answers)
 
         def answers() -> bool:
             return attendance is not None and attendance.answered
 
-        scheduler = Scheduler(store, places, attempt)
+        scheduler = Scheduler(store, attempt)
         if settings.aggregator:
-            link = (settings.aggregator, abroad, settings.silence_seconds)
-            attendance = Attendance(*link, lambda: places.keys(scheduler.active()))
+            link = (settings.aggregator, external, settings.silence_seconds)
+            attendance = Attendance(*link, scheduler.history.keys)
             attendance.start()
             stack.callback(attendance.stop)
         serve(

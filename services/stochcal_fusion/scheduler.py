@@ -17,7 +17,7 @@ from stochcal.rpc.v1 import fusion_pb2 as wire
 from stochcal.solutions.checkpoint import Checkpoints
 from stochcal_fusion import metrics
 from stochcal_fusion.attempt import Attempt
-from stochcal_fusion.places import Places, directions_of
+from stochcal_fusion.history import JobHistory, directions_of
 from stochcal_fusion.store import JobStore, Record
 from stochcal_fusion.submission import as_stored, is_same_job
 
@@ -30,18 +30,17 @@ FAILED, CANCELLED = wire.JOB_STATE_FAILED, wire.JOB_STATE_CANCELLED
 class Scheduler:
     """Every method is thread-safe. A status that has been handed out is never changed."""
 
-    def __init__(
-        self, store: JobStore, places: Places, attempt: Callable[[wire.SubmitRequest], Attempt]
-    ) -> None:
-        self._store, self._places, self._attempt = store, places, attempt
+    def __init__(self, store: JobStore, attempt: Callable[[wire.SubmitRequest], Attempt]) -> None:
+        self._store, self._attempt = store, attempt
+        self.history = JobHistory(store.runs, self.active)
         self._changed = threading.Condition()
         self._records = {record.status.id: record for record in store.records()}
         for record in self._records.values():
             if record.status.state == RUNNING:
                 record.status.state = QUEUED
         for status in self.statuses():  # Those of a release that kept no such record.
-            if status.federation and status.state != DONE and not places.knows(status.id):
-                self._note_place(self._records[status.id].request)
+            if status.federation and status.state != DONE and not self.history.knows(status.id):
+                self._add_to_history(self._records[status.id].request)
         self._running: Attempt | None = None
         self._cancelled = self._stopping = False
         self._thread = threading.Thread(target=self._work, name="jobs", daemon=True)
@@ -63,7 +62,7 @@ class Scheduler:
         if running:
             running.interrupt()
             self._thread.join(grace_seconds)
-            running.sever()
+            running.disconnect()
             self._thread.join(grace_seconds)
 
     def status(self, job: str) -> wire.JobStatus:
@@ -102,7 +101,7 @@ class Scheduler:
             )
             record = Record(request, status, now)
             self._store.save(record, inputs)
-            self._note_place(request)
+            self._add_to_history(request)
             self._publish(record)
             _log.info("Queued", extra={"job": request.id})
             return status
@@ -122,10 +121,10 @@ class Scheduler:
             if status.state != DONE:
                 return self.resume(job)
             self._changed.wait_for(lambda: not self._running or self._running.job != job)
-            if self._places.knows(job) and Checkpoints(self._store.checkpoints(job)).manifest():
-                self._places.mark(job, done=False)
+            if self.history.knows(job) and Checkpoints(self._store.checkpoints(job)).manifest():
+                self.history.mark(job, done=False)
                 self._update(job, wire.JobStatus(state=QUEUED), "summary")
-            elif status.summary.unfederated and not self._places.knows(job):
+            elif status.summary.unfederated and not self.history.knows(job):
                 raise SettingsError(
                     f"Job {job} was done by a release that kept no checkpoints for this. Submit it "
                     "again at every site, with --overwrite."
@@ -154,7 +153,7 @@ class Scheduler:
                 raise SettingsError(f"Job {job} has not ended. Cancel it first.")
             self._changed.wait_for(lambda: not self._running or self._running.job != job)
             self._store.remove(job)
-            self._places.remove(job)
+            self.history.remove(job)
             del self._records[job]
 
     def watch(self, job: str, wanted: Callable[[], bool]) -> Iterator[wire.JobStatus]:
@@ -172,9 +171,9 @@ class Scheduler:
             if status.state not in (QUEUED, RUNNING):
                 return
 
-    def _note_place(self, request: wire.SubmitRequest) -> None:
+    def _add_to_history(self, request: wire.SubmitRequest) -> None:
         directions = directions_of(request, self._store) if request.federation else ()
-        self._places.submit(request, directions, self.active())
+        self.history.submit(request, directions)
 
     def _count(self, state: int) -> int:
         return sum(status.state == state for status in self.statuses())
@@ -224,7 +223,7 @@ class Scheduler:
                 if self._stopping:
                     return
                 waiting = [r for r in self._records.values() if r.status.state == QUEUED]
-                record = min(waiting, key=lambda one: one.queued)
+                record = min(waiting, key=lambda record: record.queued)
                 self._running, self._cancelled = self._attempt(record.request), False
                 self._update(record.status.id, wire.JobStatus(state=RUNNING), must_save=None)
             self._run(self._running, dict(record.status.owners))
@@ -239,11 +238,11 @@ class Scheduler:
 
         def on_progress(progress: Progress) -> None:
             metrics.record(progress, solved=next(events) > 0)
-            change = wire.JobStatus(progress=job_status.encode_progress(progress))
+            change = wire.JobStatus(progress=wire.JobProgress(**vars(progress)))
             self._update(job, change, "progress", must_save=None)
 
         def on_finished(summary: Summary) -> None:
-            self._places.mark(job, done=True)
+            self.history.mark(job, done=True)
             self._update(
                 job, wire.JobStatus(state=DONE, summary=job_status.encode_summary(summary))
             )

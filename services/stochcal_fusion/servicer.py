@@ -33,14 +33,11 @@ class _Servicer(FusionServiceServicer):
     def Inventory(
         self, request: wire.InventoryRequest, context: _Context
     ) -> wire.InventoryResponse:
-        return wire.InventoryResponse(
-            agents=[
-                wire.AgentStatus(
-                    address=one.address, name=one.name, measurement_sets=one.sets, error=one.error
-                )
-                for one in self._directory.look(list(request.patterns))
-            ]
-        )
+        agents = [
+            wire.AgentStatus(address=a.address, name=a.name, measurement_sets=a.sets, error=a.error)
+            for a in self._directory.look(list(request.patterns))
+        ]
+        return wire.InventoryResponse(agents=agents)
 
     def Upload(self, request: wire.UploadRequest, context: _Context) -> wire.UploadResponse:
         self._store.upload(request)

@@ -21,6 +21,7 @@ from stochcal.errors import SettingsError, StochcalError, UnavailableError
 from stochcal.protocol.summary import Progress, Summary
 from stochcal.rpc.clients.connection import Connection
 from stochcal.rpc.codec import job_settings
+from stochcal.rpc.codec.fields import from_fields
 from stochcal.rpc.codec.job_status import JobStatus, decode_status, new_id
 from stochcal.rpc.options import split_address
 from stochcal.rpc.security.credentials import Credentials
@@ -88,8 +89,7 @@ class Client:
         """The centre's agents, each with those of its MSs that match."""
         reply = self._call("Inventory", wire.InventoryRequest(patterns=_names(patterns)))
         return [
-            AgentStatus(one.address, one.name, tuple(one.measurement_sets), one.error or None)
-            for one in reply.agents
+            from_fields(AgentStatus, agent, error=agent.error or None) for agent in reply.agents
         ]
 
     def submit(

@@ -93,7 +93,7 @@ def test_rotation_spares_a_call_in_progress_and_closing_ends_it(bench):
 def test_two_authorities_can_overlap(bench, tmp_path):
     address = bench.serve()
     old, new = bench.services.authority, Authority.create(tmp_path / "new")
-    both = b"".join((one.folder / "ca.crt").read_bytes() for one in (old, new))
+    both = b"".join((authority.folder / "ca.crt").read_bytes() for authority in (old, new))
     (new.folder / "ca.crt").write_bytes(both)
     moved = Authority(new.folder).issue(Identity("fusion", "north"), tmp_path / "moved")
     with pytest.raises(errors.UnavailableError):

@@ -12,7 +12,8 @@ from grpc_reflection.v1alpha.proto_reflection_descriptor_database import (
 )
 
 from stochcal.errors import UnavailableError
-from stochcal.rpc.clients.aggregator import AggregatorLink
+from stochcal.rpc.clients.aggregator import ConnectionSettings
+from stochcal.rpc.clients.first_release.calls import AggregatorLink
 from stochcal.rpc.options import split_address
 from stochcal_cli.main import main
 from support.centres import Centre
@@ -35,7 +36,9 @@ def server(services):
 
 def test_a_flag_beats_the_environment_which_beats_the_file(services, server):
     assert server.metrics_address.startswith("127.0.0.1:")
-    link = AggregatorLink(server.address, "variable", services.credentials("fusion", "a"))
+    link = AggregatorLink(
+        ConnectionSettings(server.address, "variable", services.credentials("fusion", "a"))
+    )
     Centre("a", link).join()
     assert link._round_seconds == 7
     link.leave()

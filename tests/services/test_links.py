@@ -18,14 +18,15 @@ from stochcal.roles.fusion.agents import Centre
 from stochcal.roles.fusion.job import Job
 from stochcal.rpc.clients.agent import RemoteAgent
 from stochcal.rpc.codec import agent as agent_codec
+from stochcal.rpc.codec.fields import fields_of
 from stochcal.rpc.server.runner import Server
 from stochcal.rpc.status import MessageError
 from stochcal.rpc.v1 import agent_pb2, fusion_pb2
 from stochcal.sky.model import Direction
+from stochcal_agent.holder import JobHolder
 from stochcal_agent.root import DataRoot
 from stochcal_agent.servicer import service
 from stochcal_agent.settings import AgentSettings
-from stochcal_agent.tenancy import Tenancy
 from stochcal_fusion import discovery, ownership
 from support.cluster import assert_same_output
 
@@ -56,7 +57,7 @@ def test_every_field_of_the_roles_has_a_place_on_the_wire(value, message, apart)
 
 def test_a_step_arrives_with_every_field():
     step = protocol.Step(3, np.full((2, 3, 4, 2, 2), 1 + 2j), np.array([0.5, 2.0]), 5, restart=True)
-    message = agent_pb2.StepRequest(**agent_codec.fields_of(step))
+    message = agent_pb2.StepRequest(**fields_of(step))
     arrived = agent_codec.decode_step(message, agent_codec.Shapes(2, 3, 4, ()))
     np.testing.assert_equal(vars(arrived), vars(step))
 
@@ -77,9 +78,9 @@ def test_512_stations_128_directions_and_many_bands_go_through(services, monkeyp
         conclude=lambda *_: protocol.IntervalSolutions(tuple(held), each, {}),
         close=lambda *_: None,
     )
-    monkeypatch.setattr("stochcal_agent.tenancy.OverlappingAgent", lambda *_: echo)
+    monkeypatch.setattr("stochcal_agent.holder.OverlappingAgent", lambda *_: echo)
     root = DataRoot(tmp_path)
-    servicer = service("echo", root, Tenancy("echo", root, AgentSettings(data_root=tmp_path)))
+    servicer = service("echo", root, JobHolder("echo", root, AgentSettings(data_root=tmp_path)))
     server = Server("127.0.0.1:0", services.credentials("agent", "north"), servicer)
     agent = RemoteAgent("echo", server.address, services.credentials("fusion", "north"))
     try:
@@ -134,7 +135,7 @@ def test_every_set_gets_one_owner_that_sees_it_and_shared_ones_are_even(seed):
     rng = random.Random(seed)
     shared = [f"shared{number}" for number in range(rng.randint(1, 30))]
     agents = [
-        discovery.Sighting(f"at{n}", f"a{n}", sets=dict.fromkeys([*shared, f"own{n}"], ""))
+        discovery.Listing(f"at{n}", f"a{n}", sets=dict.fromkeys([*shared, f"own{n}"], ""))
         for n in range(rng.randint(1, 6))
     ]
     shares = ownership.share(agents)
@@ -159,7 +160,9 @@ def test_an_agent_that_returns_under_another_address_is_found(
     new.wait()
     monkeypatch.setattr(discovery, "resolve", lambda name: list(records))
     directory = discovery.Directory(["agents:1"], services.credentials("fusion", "north"), 20)
-    seats = discovery.Seats(directory, ownership.choose(directory.look([f"{data.name}/*"]), 2, {}))
+    agents = discovery.JobAgents(
+        directory, ownership.choose(directory.look([f"{data.name}/*"]), 2, {})
+    )
     replaced = threading.Event()
 
     def replace(progress):
@@ -168,7 +171,7 @@ def test_an_agent_that_returns_under_another_address_is_found(
             records[1] = new.address
             replaced.set()
 
-    settings, centres = data.settings(), [Centre("north", seats.assignments)]
+    settings, centres = data.settings(), [Centre("north", agents.assignments)]
     paths = (data.solutions, tmp_path / "checkpoints")
     Job(
         "moved",

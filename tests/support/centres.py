@@ -3,12 +3,14 @@
 import dataclasses
 import zlib
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from math import comb
+from types import SimpleNamespace
 
 import numpy as np
 
 from stochcal.protocol.aggregator import Contribution, Description
-from stochcal.protocol.runs import JobMark, Offer, Place, Subject
+from stochcal.protocol.runs import JobMark, Offer, QueuePosition, Subject
 
 START = 5.0e9
 SECONDS = 80.0
@@ -88,19 +90,35 @@ class Centre:
         return round(factor, 3)
 
 
+def rounds_for(members, round_seconds=30.0, outside=None, **limits):
+    """The first release's aggregator with the one federation "f", which may follow a model."""
+    from stochcal.roles.aggregator.first_release.aggregator import Aggregator
+    from stochcal.roles.aggregator.roster import Roster
+
+    roster = Roster({"f": list(members)}, {"f": outside} if outside else {})
+    limits = {"history_bytes": 256 * 2**20, "idle_seconds": 3600.0} | limits
+    return Aggregator(roster, round_seconds, **limits)
+
+
+def link_to(aggregator, centre):
+    """Such an aggregator as one centre sees it."""
+    calls = ("join", "exchange", "leave")
+    return SimpleNamespace(**{c: partial(getattr(aggregator, c), "f", centre) for c in calls})
+
+
 class OnlyJob:
-    """The line of a centre that has one job."""
+    """The history of a centre that has one job."""
 
     def __init__(self, key):
         self.job = JobMark(key, key)
 
-    def introduce(self, subject, data):
+    def introduce(self, job, subject, data):
         self.job = dataclasses.replace(self.job, subject=subject)
 
-    def place(self):
-        return Place(self.job)
+    def position(self, job):
+        return QueuePosition(self.job)
 
-    def meet(self, partners):
+    def record_partners(self, job, partners):
         self.job = dataclasses.replace(self.job, partners=partners)
 
 

@@ -52,7 +52,7 @@ def status(
 ) -> None:
     """Show the members, the runs, and who is waiting for whom."""
     from stochcal.protocol.runs import FederationState
-    from stochcal.rpc.clients.attendance import connect
+    from stochcal.rpc.clients.aggregator import connect
     from stochcal.rpc.codec.runs import decode
     from stochcal.rpc.security.credentials import Credentials
     from stochcal.rpc.v1.aggregator_pb2 import StatusRequest

@@ -63,7 +63,7 @@ class JobMark:
 
 
 @dataclass(frozen=True)
-class Place:
+class QueuePosition:
     """A job among the others of its centre, in the order of their submission."""
 
     job: JobMark
@@ -86,7 +86,7 @@ class Enrolment:
     """A job's request to take part in its run: for axes at first, and then for a session."""
 
     attempt: str  # random; the same while one request is repeated
-    place: Place
+    place: QueuePosition  # The codec goes by this name, which is that on the wire.
     offer: Offer
     agreement: Agreement | None = None
     description: Description | None = None
@@ -103,7 +103,7 @@ class Assignment:
     trials: bool = False
     partners: Mapping[str, str] = field(default_factory=dict)  # centre to its job's key
     absent: Mapping[str, str] = field(default_factory=dict)  # member to why it is not waited for
-    unlike: tuple[str, ...] = ()  # partners that were paired by their place, with other options
+    unlike: tuple[str, ...] = ()  # partners with other options, paired by queue position
 
     @classmethod
     def alone(cls, needs: Needs, absent: Mapping[str, str]) -> "Assignment":
@@ -155,25 +155,25 @@ class Link(Protocol):
         """End every wait, and hang up. Any thread may call this."""
 
 
-class Line(Protocol):
-    """A job's place among the others of its centre, which outlasts restarts."""
+class History(Protocol):
+    """A centre's record of its federated jobs, by id, which outlasts restarts."""
 
-    def introduce(self, subject: Subject, data: str) -> None:
+    def introduce(self, job: str, subject: Subject, data: str) -> None:
         """Note what the job calibrates, and a digest of its MSs."""
 
-    def place(self) -> Place:
-        """The place as it stands."""
+    def position(self, job: str) -> QueuePosition:
+        """The job among the others, as they now stand."""
 
-    def meet(self, partners: Mapping[str, str]) -> None:
+    def record_partners(self, job: str, partners: Mapping[str, str]) -> None:
         """Note the other centres' jobs of the run, durably."""
 
 
 class Membership(Protocol):
-    """A job's place in a run at an aggregator elsewhere. The calls wait for the other centres."""
+    """A job's part in a run at an aggregator elsewhere. The calls wait for the other centres."""
 
     @property
     def again(self) -> bool:
-        """As `Place.again`."""
+        """As `QueuePosition.again`."""
 
     def introduce(self, offer: Offer, data: str) -> None:
         """Say what the job is. `data` is a digest of its MSs, which stays at the site."""

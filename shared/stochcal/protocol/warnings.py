@@ -25,7 +25,7 @@ def once_each(warnings: Iterable[str]) -> list[str]:
             continue
         kind = _FIGURE.sub("#", match[3])
         text, places, unnamed = kinds.get(kind, (match[3], [], 0))
-        places += [one for one in match[1].split("; ") if one not in places[:_NAMED]]
+        places += [place for place in match[1].split("; ") if place not in places[:_NAMED]]
         kinds[kind] = text, places, unnamed + int(match[2] or 0)
     return [_joined(*kind) for kind in kinds.values()]
 

@@ -99,8 +99,8 @@ def advertised(address: str) -> str:
     candidates = []
     with suppress(UnavailableError, SettingsError):
         candidates += resolve(join_address(socket.gethostname(), port))
-    candidates += [join_address(one, port) for one in _interface_addresses()]
-    return next((one for one in candidates if not is_loopback(one)), dialled(address))
+    candidates += [join_address(ip, port) for ip in _interface_addresses()]
+    return next((found for found in candidates if not is_loopback(found)), dialled(address))
 
 
 def _interface_addresses() -> list[str]:

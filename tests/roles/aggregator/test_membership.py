@@ -1,4 +1,4 @@
-"""Sums over gRPC, with a real aggregator that restarts, is too old, or has another CA."""
+"""A job's link to a real aggregator that restarts, is too old, has no runs or has another CA."""
 
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -7,11 +7,13 @@ import grpc
 import numpy as np
 import pytest
 
-from stochcal.errors import FederationError
+from stochcal.errors import FederationError, StochcalError
+from stochcal.planning.agreement import agree
 from stochcal.protocol.aggregator import OutOfStepError
 from stochcal.protocol.runs import Needs
 from stochcal.roles.fusion.participant import Participant
-from stochcal.rpc.clients.membership import RunLink, Terms
+from stochcal.rpc.clients.aggregator import ConnectionSettings
+from stochcal.rpc.clients.federation import FederationLink
 from stochcal.rpc.security.credentials import Credentials
 from support.centres import (
     START,
@@ -20,6 +22,7 @@ from support.centres import (
     grid,
     offer_for,
     together,
+    write_model,
 )
 from support.services import Services
 
@@ -28,7 +31,8 @@ NEEDS = Needs(np.ones(2, bool), np.zeros(2, bool))
 
 class Site:
     def __init__(self, address, credentials, range_hz=(1e8, 2e8)):
-        self.link = RunLink(Terms(address, "f", credentials), OnlyJob(credentials.identity.centre))
+        job, settings = credentials.identity.centre, ConnectionSettings(address, "f", credentials)
+        self.link = FederationLink(settings, job, OnlyJob(job), lambda: False)
         centre = Centre("", Participant(self.link), intervals=grid(2), basis_range_hz=range_hz)
         self.link.introduce(offer_for(centre.description, "tec"), "")
         self.federation = centre.join().link
@@ -69,7 +73,9 @@ def test_large_sums_are_begun_again_when_the_aggregator_restarts(services, serve
     sites = [
         Site(server.address, services.credentials("fusion", n), hz) for n, hz in ranges.items()
     ]
-    assert [one.range_hz for one in together(*(s.agree for s in sites))] == [(1e8, 2.01e8)] * 2
+    assert [agreement.range_hz for agreement in together(*(s.agree for s in sites))] == [
+        (1e8, 2.01e8)
+    ] * 2
     values, faults = np.random.default_rng(0).normal(size=(2, 2, 2_000_000)), [server.restart]
 
     def interrupted():
@@ -82,8 +88,8 @@ def test_large_sums_are_begun_again_when_the_aggregator_restarts(services, serve
         partial(sites[0].solve, lambda: values[0]), partial(sites[1].solve, interrupted)
     )
     for site, (sums, attempts) in zip(sites, found, strict=True):
-        assert (attempts, [one.centres for one in sums]) == (2, [2, 2])
-        np.testing.assert_array_equal([one.values for one in sums], values[0] + values[1])
+        assert (attempts, [total.centres for total in sums]) == (2, [2, 2])
+        np.testing.assert_array_equal([total.values for total in sums], values[0] + values[1])
         site.link.leave()
 
 
@@ -97,6 +103,28 @@ def test_an_aggregator_that_lacks_the_calls_is_refused_in_plain_words():
             site.agree()
         site.link.leave()
         old.stop(0)
+
+
+@pytest.mark.parametrize("resumed", [False, True])
+def test_a_job_turns_to_rounds_whichever_call_finds_no_run(services, tmp_path, resumed):
+    write_model(tmp_path / "model.h5")
+    roster = tmp_path / "federations.toml"
+    roster.write_text('[federations.f]\nmembers = ["a"]\noutside = "model.h5"')
+    address = services.start("aggregator", "--federations", roster).address
+    settings = ConnectionSettings(address, "f", services.credentials("fusion", "a"), required=True)
+    link = FederationLink(settings, "a", OnlyJob("a"), lambda: False)
+    centre = Centre("a", Participant(link), intervals=grid(4)).join()
+    link.introduce(offer := offer_for(centre.description), "")
+    if not resumed:  # A job that has checkpoints keeps its axes, and does not ask.
+        assert link.agree() is None
+    assert link.begin(agree([offer]), Needs(np.ones(4, bool), np.zeros(4, bool))).solve.all()
+    assert ([centre.mean(0), centre.mean(2)], link.warnings()) == ([1, 3], [])
+    with pytest.raises(StochcalError, match="--require-federation"):
+        centre.mean(3)
+    link.suspend()
+    with pytest.raises(OutOfStepError):
+        centre.mean(1)
+    link.leave()
 
 
 @pytest.mark.slow

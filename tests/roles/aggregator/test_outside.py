@@ -5,13 +5,12 @@ import pytest
 
 from stochcal.errors import FederationError
 from stochcal.roles.aggregator.external_model import OutsideModel
-from stochcal.roles.aggregator.local import Aggregator
-from support.centres import STATIONS, Centre, grid, write_model
+from support.centres import STATIONS, Centre, grid, link_to, rounds_for, write_model
 
 
 def centre(path, **changes):
-    aggregator = Aggregator({"f": ["a", "absent"]}, outside={"f": OutsideModel(path)})
-    return Centre("a", aggregator.link("f", "a"), **changes).join()
+    aggregator = rounds_for(["a", "absent"], outside=OutsideModel(path))
+    return Centre("a", link_to(aggregator, "a"), **changes).join()
 
 
 def test_the_model_comes_in_the_centres_order_basis_and_gauge(tmp_path):

@@ -9,8 +9,9 @@ import pytest
 from stochcal.errors import FederationError
 from stochcal.planning.agreement import agree
 from stochcal.protocol.aggregator import OutOfStepError
-from stochcal.protocol.runs import Call, Enrolment, JobMark, Needs, Place, Subject
+from stochcal.protocol.runs import Call, Enrolment, JobMark, Needs, QueuePosition, Subject
 from stochcal.roles.aggregator.matching import Relation, relation
+from stochcal.roles.aggregator.roster import Roster
 from stochcal.roles.aggregator.run import MOST_SETBACKS
 from stochcal.roles.aggregator.runs import Runs
 from support.centres import DIRECTIONS, SECONDS, START, Centre, grid, offer_for
@@ -25,39 +26,39 @@ def job(key, **changes):
     return replace(JobMark(key, f"id-{key}", subject=NIGHT), **changes)
 
 
-def line(*jobs, later=()):
-    return Place(jobs[-1], jobs[:-1], tuple(later))
+def queue(*jobs, later=()):
+    return QueuePosition(jobs[-1], jobs[:-1], tuple(later))
 
 
 A1, A2, B1, B2 = map(job, ("a1", "a2", "b1", "b2"))
 MET_A1, MET_B1 = job("a1", partners={"b": "b1"}), job("b1", partners={"a": "a1"})
 CASES = {
-    "first jobs": (line(A1), line(B1), SAME, SAME),
-    "another night": (line(A1), line(job("b1", subject=NEXT_NIGHT)), OTHER, OTHER),
+    "first jobs": (queue(A1), queue(B1), SAME, SAME),
+    "another night": (queue(A1), queue(job("b1", subject=NEXT_NIGHT)), OTHER, OTHER),
     "another field": (
-        *(line(A1), line(job("b1", subject=replace(NIGHT, phase_centre=(1.01, 0.5))))),
+        *(queue(A1), queue(job("b1", subject=replace(NIGHT, phase_centre=(1.01, 0.5))))),
         *(OTHER, OTHER),
     ),
-    "b is on its second pass": (line(MET_A1), line(MET_B1, B2), AHEAD, OTHER),
-    "and a was killed before it noted b": (line(A1), line(MET_B1, B2), AHEAD, OTHER),
-    "and then both are on the second": (line(A1, A2), line(MET_B1, B2), SAME, SAME),
-    "b cancelled its first or ran it alone": (line(A1), line(B1, B2), AHEAD, OTHER),
-    "and a has done its first too": (line(A1, A2), line(B1, B2), SAME, SAME),
-    "b met only a third": (line(A1), line(job("b1", partners={"c": "c1"}), B2), AHEAD, OTHER),
-    "a keeps no history": (line(A2), line(MET_B1, B2), SAME, SAME),
-    "b ran another night alone": (line(A1), line(job("b1", subject=NEXT_NIGHT), B2), SAME, SAME),
-    "b submitted the same again": (line(A1), line(job("b1", repeated=True), B2), SAME, SAME),
-    "b mended an option": (line(A1), line(job("b1", recipe="typo"), B2), SAME, SAME),
+    "b is on its second pass": (queue(MET_A1), queue(MET_B1, B2), AHEAD, OTHER),
+    "and a was killed before it noted b": (queue(A1), queue(MET_B1, B2), AHEAD, OTHER),
+    "and then both are on the second": (queue(A1, A2), queue(MET_B1, B2), SAME, SAME),
+    "b cancelled its first or ran it alone": (queue(A1), queue(B1, B2), AHEAD, OTHER),
+    "and a has done its first too": (queue(A1, A2), queue(B1, B2), SAME, SAME),
+    "b met only a third": (queue(A1), queue(job("b1", partners={"c": "c1"}), B2), AHEAD, OTHER),
+    "a keeps no history": (queue(A2), queue(MET_B1, B2), SAME, SAME),
+    "b ran another night alone": (queue(A1), queue(job("b1", subject=NEXT_NIGHT), B2), SAME, SAME),
+    "b submitted the same again": (queue(A1), queue(job("b1", repeated=True), B2), SAME, SAME),
+    "b mended an option": (queue(A1), queue(job("b1", recipe="typo"), B2), SAME, SAME),
     "b lacks the first pass": (
-        *(line(A1, later=[job("a2", recipe="second")]), line(job("b2", recipe="second"))),
+        *(queue(A1, later=[job("a2", recipe="second")]), queue(job("b2", recipe="second"))),
         *(OTHER, OTHER),
     ),
-    "one id at both": (line(job("a1", id="x")), line(B1, job("b2", id="x")), SAME, SAME),
-    "one name": (line(job("a1", run="x")), line(B1, job("b2", run="x")), SAME, SAME),
-    "two names": (line(job("a1", run="x")), line(job("b1", run="y")), OTHER, OTHER),
+    "one id at both": (queue(job("a1", id="x")), queue(B1, job("b2", id="x")), SAME, SAME),
+    "one name": (queue(job("a1", run="x")), queue(B1, job("b2", run="x")), SAME, SAME),
+    "two names": (queue(job("a1", run="x")), queue(job("b1", run="y")), OTHER, OTHER),
     "a name used twice": (
-        line(replace(MET_A1, run="x")),
-        line(replace(MET_B1, run="x", done=True), job("b2", run="x")),
+        queue(replace(MET_A1, run="x")),
+        queue(replace(MET_B1, run="x", done=True), job("b2", run="x")),
         *(AHEAD, OTHER),
     ),
 }
@@ -74,16 +75,15 @@ class Hub:
 
     def __init__(self, members="ab"):
         self.now, self._attempts, self._last = 0, count(), {}
-        self.runs = Runs(PATIENCE, lambda: self.now)
-        self.runs.configure({"f": list(members)})
+        self.runs = Runs(Roster({"f": list(members)}), PATIENCE, lambda: self.now)
 
-    def enrol(self, centre, place=None, missing=range(INTERVALS), alone=(), chain="", **changes):
-        place, rows = place or line(job(f"{centre}1")), np.arange(INTERVALS)
+    def enrol(self, centre, position=None, missing=range(INTERVALS), alone=(), chain="", **changes):
+        position, rows = position or queue(job(f"{centre}1")), np.arange(INTERVALS)
         description = Centre(centre, **{"intervals": grid(INTERVALS)} | changes).description
         offer = offer_for(description, chain)
         needs = Needs(np.isin(rows, missing), np.isin(rows, alone))
         attempt = str(next(self._attempts))
-        self._last[centre] = Enrolment(attempt, place, offer, agree([offer]), description, needs)
+        self._last[centre] = Enrolment(attempt, position, offer, agree([offer]), description, needs)
         return self.ask(centre)
 
     def ask(self, centre):
@@ -153,18 +153,18 @@ def test_after_a_restart_all_solve_what_any_lacks_and_what_was_solved_alone():
 
 def test_a_centre_that_has_gone_on_is_not_waited_for_and_the_next_jobs_meet():
     hub = Hub()
-    assert hub.enrol("b", line(B1, B2)).waiting_for == ("a",)
-    assert "later job" in hub.enrol("a", line(A1)).assignment.absent["b"]
+    assert hub.enrol("b", queue(B1, B2)).waiting_for == ("a",)
+    assert "later job" in hub.enrol("a", queue(A1)).assignment.absent["b"]
     hub.wait(2 * PATIENCE, "b", a="a1")
-    assert hub.enrol("a", line(A1, A2)).assignment.partners == {"b": "b2"}
+    assert hub.enrol("a", queue(A1, A2)).assignment.partners == {"b": "b2"}
 
 
 @pytest.mark.parametrize("order", ["ab", "ba"])
 def test_of_two_centres_that_wait_for_each_other_the_one_behind_goes_on(order):
     hub = Hub()
-    places = {"a": line(A1, later=[A2]), "b": line(job("b2", subject=NEXT_NIGHT))}
+    positions = {"a": queue(A1, later=[A2]), "b": queue(job("b2", subject=NEXT_NIGHT))}
     for name in order:
-        hub.enrol(name, places[name])
+        hub.enrol(name, positions[name])
         hub.wait(1)
     hub.wait(10, "ab")
     assert "another night" in hub.ask("a").assignment.absent["b"]
@@ -176,8 +176,8 @@ def test_a_dead_site_does_not_keep_the_next_field_from_starting():
     hub.enrol("a")
     hub.enrol("b")
     field = replace(NIGHT, directions=("new",))
-    hub.enrol("a", line(MET_A1, job("a2", subject=field)), directions=("new",))
-    assert hub.enrol("b", line(job("b2", subject=field)), directions=("new",)).assignment.partners
+    hub.enrol("a", queue(MET_A1, job("a2", subject=field)), directions=("new",))
+    assert hub.enrol("b", queue(job("b2", subject=field)), directions=("new",)).assignment.partners
     hub.wait(PATIENCE + 1, a="a2", b="b2")
     assert len(hub.runs.state("f").runs) == 1
 
@@ -187,7 +187,7 @@ def test_centres_that_share_no_time_are_of_one_run_through_a_third():
     for name, first in firsts.items():
         own = grid(INTERVALS, first)
         subject = replace(NIGHT, span=(own[0, 0], own[-1, 1]))
-        hub.enrol(name, line(job(f"{name}1", subject=subject)), intervals=own)
+        hub.enrol(name, queue(job(f"{name}1", subject=subject)), intervals=own)
     assert hub.ask("b").assignment.centres.tolist() == [2, 1, 1, 2]
 
 

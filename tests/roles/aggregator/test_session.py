@@ -62,12 +62,14 @@ def test_a_sum_is_over_those_who_have_the_interval_or_over_all():
         a={"intervals": grid(2)}, b={"intervals": grid(2, 1)}, c={"intervals": grid(1, 5)}
     )
     a, b, c = (centre.link for centre in group)
-    one = np.ones(2)
-    assert a.add(START, 0, one).centres == 1
-    shared = together(*(partial(link.add, START + SECONDS, 0, one) for link in (a, b)))
+    ones = np.ones(2)
+    assert a.add(START, 0, ones).centres == 1
+    shared = together(*(partial(link.add, START + SECONDS, 0, ones) for link in (a, b)))
     assert [total.values.tolist() for total in shared] == [[2, 2]] * 2
     for factor in (1, 5):  # A key that is used again from index 0 gets no stale sum.
-        found = together(*(partial(link.add, None, 0, factor * one, "trial") for link in (a, b, c)))
+        found = together(
+            *(partial(link.add, None, 0, factor * ones, "trial") for link in (a, b, c))
+        )
         assert [(total.values[0], total.centres) for total in found] == [(3 * factor, 3)] * 3
 
 
@@ -135,15 +137,15 @@ def noisy(names, seed):
 def errors(group, round_=0):
     found = together(*(partial(centre.exchange, 0, round_, z=centre.z) for centre in group))
     return [
-        np.linalg.norm(one.z - centre.truth) / np.linalg.norm(centre.truth) if one else None
-        for centre, one in zip(group, found, strict=True)
+        np.linalg.norm(average.z - centre.truth) / np.linalg.norm(centre.truth) if average else None
+        for centre, average in zip(group, found, strict=True)
     ]
 
 
 FAULTS = {
-    "other gains": lambda one, rng: one.z + 0.3 * rng.normal(size=one.z[:, :1].shape),
-    "other units": lambda one, rng: one.z * 1e3,
-    "nearly nothing": lambda one, rng: one.z * 1e-3,
+    "other gains": lambda sent, rng: sent.z + 0.3 * rng.normal(size=sent.z[:, :1].shape),
+    "other units": lambda sent, rng: sent.z * 1e3,
+    "nearly nothing": lambda sent, rng: sent.z * 1e-3,
 }
 
 

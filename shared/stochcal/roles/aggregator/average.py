@@ -22,7 +22,6 @@ class CentreView:
         self._stations, self._count = np.searchsorted(everyone, d.stations), len(everyone)
         self._directions = np.argsort(d.directions)
         self.basis = Basis(d.basis, d.basis_terms, d.basis_range_hz)
-        self.basis_range_hz = d.basis_range_hz
         self.ambiguity = ambiguities(d.gains, [d.polarised[k] for k in self._directions])
         self.weighted = d.averaging == "weighted"
 
@@ -52,12 +51,12 @@ class RoundAverage:
 
     def __init__(self, estimates: Mapping[str, tuple[CentreView, Estimate]]) -> None:
         # An order that owes nothing to the time of arrival.
-        order = sorted(estimates, key=lambda name: (estimates[name][0].basis_range_hz, name))
+        order = sorted(estimates, key=lambda name: (estimates[name][0].basis.range_hz, name))
         self._estimates = {name: estimates[name][1] for name in order}
         self._frame = estimates[order[0]][0]
         self._lock = threading.Lock()
         self._verdict: Verdict | None = None
-        self.offering = {name for name, one in self._estimates.items() if one.weight.any()}
+        self.offering = {name for name in order if self._estimates[name].weight.any()}
         """The centres that did not abstain."""
 
     @property

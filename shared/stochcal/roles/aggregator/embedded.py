@@ -1,7 +1,7 @@
 """The centres of one job in one process: a single session, which nobody can leave and rejoin."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 from stochcal.arrays import F64
 from stochcal.errors import FederationError
@@ -17,11 +17,11 @@ def embedded_links(centres: Sequence[str]) -> dict[str, Link]:
     return {name: _Link(shared, name) for name in centres}
 
 
+@dataclass
 class _Shared:
-    def __init__(self, count: int) -> None:
-        self.count = count
-        self.descriptions: dict[str, Description] = {}
-        self.session: Session | None = None
+    count: int
+    descriptions: dict[str, Description] = field(default_factory=dict)
+    session: Session | None = None
 
 
 class _Link:

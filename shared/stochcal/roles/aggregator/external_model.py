@@ -7,10 +7,11 @@ import numpy as np
 
 from stochcal.arrays import C128, F64, Int
 from stochcal.consensus.basis import Basis, combine, evaluate
-from stochcal.consensus.federate import fit_gains
+from stochcal.consensus.federate import Estimate, adopt, fit_gains
 from stochcal.errors import FederationError, SolutionsError
 from stochcal.jones import gauge
-from stochcal.protocol.aggregator import Description
+from stochcal.protocol.aggregator import Average, Description
+from stochcal.roles.aggregator.average import CentreView
 from stochcal.solutions.grid import find_cells, unbounded
 from stochcal.solutions.h5parm import SolutionFile
 from stochcal.terms.types import TYPES
@@ -50,7 +51,18 @@ class OutsideModel:
                 "Use the sky model and data that it was made for, or ask the operator."
             )
 
-    def z(self, description: Description, interval: int) -> C128 | None:
+    def average(
+        self, description: Description, view: CentreView, interval: int, own: Estimate
+    ) -> Average | None:
+        """The model as an average, in the gauge of the centre's `own` estimate."""
+        if (z := self._z(description, interval)) is None:
+            return None
+        z = adopt(own, view.by_name(z), view.ambiguity, view.weighted)
+        # Where the model has no gains, the centre must not be pulled towards zero.
+        z = np.where(z.any((1, 3, 4), keepdims=True), z, own.z)
+        return Average(view.as_given(z), centres=1, external=True)
+
+    def _z(self, description: Description, interval: int) -> C128 | None:
         """Z (direction, term, station, 2, 2), zero for a station that has no good gains then."""
         d = description
         freq_hz = self._frequencies(d)

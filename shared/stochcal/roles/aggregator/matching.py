@@ -1,9 +1,9 @@
 """Whether two centres' jobs belong to one run.
 
 Jobs that have met belong together for good. Two that have not are paired if they have the same
-subject and the same place in line: since the last jobs of these two centres that met, each centre
-has had equally many others of that subject. A job keeps its place when it fails, is cancelled or
-goes on alone. A name, or an id that both sites gave, decides without the line.
+subject and the same position in the queue: since the last jobs of these two centres that met, each
+centre has had equally many others of that subject. A job keeps its position when it fails, is
+cancelled or goes on alone. A name, or an id that both sites gave, decides without the queue.
 """
 
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ from math import cos, radians, sin
 
 import numpy as np
 
-from stochcal.protocol.runs import Enrolment, JobMark, Place, Subject
+from stochcal.protocol.runs import Enrolment, JobMark, QueuePosition, Subject
 from stochcal.roles.aggregator.validation import grid_difference
 
 _SAME_FIELD = cos(radians(0.1))  # of the angle between phase centres; no primary beam is narrower
@@ -26,7 +26,7 @@ class Relation(Enum):
     AHEAD = "ahead"  # that job has been and gone
 
 
-def relation(centre: str, ours: Place, other: str, theirs: Place) -> Relation:
+def relation(centre: str, ours: QueuePosition, other: str, theirs: QueuePosition) -> Relation:
     """How the job of centre `other` stands to that of `centre`."""
     a, b = ours.job, theirs.job
     if a.run != b.run:
@@ -34,9 +34,9 @@ def relation(centre: str, ours: Place, other: str, theirs: Place) -> Relation:
     if _met(centre, a, other, b):
         return Relation.SAME
     # A name may be given again to a job that failed, but one that is done has used it up.
-    if any(_met(centre, a, other, one) for one in theirs.earlier if one.done or not a.run):
+    if any(_met(centre, a, other, job) for job in theirs.earlier if job.done or not a.run):
         return Relation.AHEAD
-    if any(_met(centre, one, other, b) for one in ours.earlier if one.done or not a.run):
+    if any(_met(centre, job, other, b) for job in ours.earlier if job.done or not a.run):
         return Relation.OTHER
     if a.run:
         return Relation.SAME
@@ -44,19 +44,22 @@ def relation(centre: str, ours: Place, other: str, theirs: Place) -> Relation:
         return Relation.OTHER
     if (a.id, a.recipe) == (b.id, b.recipe):
         return Relation.SAME
-    before_a, before_b = _line(centre, ours, other, theirs), _line(other, theirs, centre, ours)
-    if any(_fits_better(a, b, one) for one in before_b):
+    before_a, before_b = (
+        _preceding(centre, ours, other, theirs),
+        _preceding(other, theirs, centre, ours),
+    )
+    if any(_fits_better(a, b, job) for job in before_b):
         return Relation.AHEAD
-    if any(_fits_better(a, b, one) for one in theirs.later):
+    if any(_fits_better(a, b, job) for job in theirs.later):
         return Relation.OTHER
-    if any(_fits_better(b, a, one) for one in (*before_a, *ours.later)):
+    if any(_fits_better(b, a, job) for job in (*before_a, *ours.later)):
         return Relation.OTHER
     if a.recipe == b.recipe:
         before_a, before_b = ([m for m in s if m.recipe == a.recipe] for s in (before_a, before_b))
     # A job that the present one merely repeats may count or not, since both would send the same.
-    if sum(not one.repeated for one in before_b) > len(before_a):
+    if sum(not job.repeated for job in before_b) > len(before_a):
         return Relation.AHEAD
-    if sum(not one.repeated for one in before_a) > len(before_b):
+    if sum(not job.repeated for job in before_a) > len(before_b):
         return Relation.OTHER
     return Relation.SAME
 
@@ -90,16 +93,18 @@ def _met(centre: str, ours: JobMark, other: str, theirs: JobMark) -> bool:
     return ours.partners.get(other) == theirs.key or theirs.partners.get(centre) == ours.key
 
 
-def _line(centre: str, ours: Place, other: str, theirs: Place) -> Sequence[JobMark]:
+def _preceding(
+    centre: str, ours: QueuePosition, other: str, theirs: QueuePosition
+) -> Sequence[JobMark]:
     """Our earlier jobs on the present subject, since the last that met one of the other centre."""
-    known = {one.partners.get(centre) for one in theirs.earlier}
-    line: list[JobMark] = []
-    for one in reversed(ours.earlier):
-        if other in one.partners or one.key in known:
+    known = {job.partners.get(centre) for job in theirs.earlier}
+    found: list[JobMark] = []
+    for job in reversed(ours.earlier):
+        if other in job.partners or job.key in known:
             break
-        if not one.run and alike(one.subject, ours.job.subject):
-            line.append(one)
-    return line
+        if not job.run and alike(job.subject, ours.job.subject):
+            found.append(job)
+    return found
 
 
 def _fits_better(ours: JobMark, theirs: JobMark, rival: JobMark) -> bool:

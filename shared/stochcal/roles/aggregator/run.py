@@ -49,7 +49,7 @@ class Run:
         """Changes when a centre that waits may be able to go on."""
         return self.session, self._agreement is None, len(self.absent)
 
-    def seat(self, centre: str, enrolment: Enrolment, now: float) -> None:
+    def add(self, centre: str, enrolment: Enrolment, now: float) -> None:
         """Take a centre's job in. If it asks for a new session, the present one ends."""
         before = self.jobs.get(centre)
         self.jobs[centre] = enrolment
@@ -65,7 +65,7 @@ class Run:
         self.absent.pop(centre, None)
         self._ready[centre] = (enrolment.description, enrolment.needs)
 
-    def unseat(self, centre: str, reason: str | None = None) -> None:
+    def remove(self, centre: str, reason: str | None = None) -> None:
         """Drop a centre's job. With a `reason`, the centre is no longer waited for."""
         self.jobs.pop(centre, None)
         if centre in self._assignments:
@@ -93,11 +93,11 @@ class Run:
     def refusal(self, centre: str) -> str | None:
         """How a job differs from the run's first, or from one that has already met others."""
         ours, found = self.jobs[centre], []
-        peers = [name for name, one in self.jobs.items() if one.description or not ours.description]
+        peers = [name for name, job in self.jobs.items() if job.description or not ours.description]
         name = min(peers, key=lambda name: not self.jobs[name].place.job.partners)
         theirs = self.jobs[name]
         if ours.offer.chain != theirs.offer.chain:
-            here, there = (repr(one.offer.chain[:300] or "none") for one in (ours, theirs))
+            here, there = (repr(side.offer.chain[:300] or "none") for side in (ours, theirs))
             found.append(f"the chain of terms is {here} here and {there} there")
         if ours.description and theirs.description:
             found += differences(ours.description, theirs.description, stations=False)
@@ -131,17 +131,15 @@ class Run:
     def state(self, members: Collection[str]) -> RunState:
         """The run as the operator sees it."""
         session, centres = self.session, []
-        for name, one in sorted(self.jobs.items()):
+        for name, enrolment in sorted(self.jobs.items()):
             awaited = [other for other in self.awaited(members) if other != name]
             if session and name in self._assignments:
                 awaited = session.awaited_by(name)
-            left = one.needs.missing.sum() if one.needs else len(one.offer.intervals)
+            job, needs = enrolment.place.job, enrolment.needs
+            left = needs.missing.sum() if needs else len(enrolment.offer.intervals)
             reached = session.reached.get(name, -1) if session else -1
             finished = session is not None and name in session.finished
-            state = CentreState(
-                name, one.place.job.id, int(left), reached, tuple(awaited), finished
-            )
-            centres.append(state)
+            centres.append(CentreState(name, job.id, int(left), reached, tuple(awaited), finished))
         first = next(iter(self.jobs.values()))
         remarks = tuple(self.remarks | (session.remarks.copy() if session else {}))
         return RunState(
@@ -155,15 +153,15 @@ class Run:
 
     def _axes(self, members: Collection[str]) -> Agreement | None:
         """The axes that some job has kept; or else new ones, once all have made their offers."""
-        for one in self.jobs.values():
-            self._agreement = self._agreement or one.agreement
+        for enrolment in self.jobs.values():
+            self._agreement = self._agreement or enrolment.agreement
         if self._agreement is None and set(members) <= self.jobs.keys() | self.absent.keys():
             self._agreement = agree([self.jobs[name].offer for name in sorted(self.jobs)])
         return self._agreement
 
     def _open(self) -> dict[str, Assignment]:
         """Begin a session in which each solves whatever any of them needs."""
-        self.session = session = Session({name: one[0] for name, one in self._ready.items()})
+        self.session = session = Session({name: ready[0] for name, ready in self._ready.items()})
         centres = np.bincount(np.concatenate(list(session.numbers.values())))
         wanted = np.zeros(len(centres), bool)
         for name, (_, needs) in self._ready.items():

@@ -8,13 +8,14 @@ import logging
 import threading
 import time
 from collections import Counter
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection
 
 from stochcal.arrays import F64
 from stochcal.errors import FederationError, UnavailableError
 from stochcal.protocol.aggregator import Contribution, OutOfStepError
 from stochcal.protocol.runs import Admission, Answer, Assignment, Call, Enrolment, FederationState
 from stochcal.roles.aggregator.matching import Relation, clash, relation
+from stochcal.roles.aggregator.roster import Roster
 from stochcal.roles.aggregator.run import Run
 from stochcal.roles.aggregator.session import Session
 from stochcal.roles.aggregator.validation import check_enrolment
@@ -32,11 +33,12 @@ _FINISHED_KEPT = 10_000
 class Runs:
     """Every method is thread-safe. Callers must be members; `review` must be called often."""
 
-    def __init__(self, patience_seconds: float, clock: Callable[[], float] = time.monotonic):
-        self.patience_seconds = patience_seconds
+    def __init__(
+        self, roster: Roster, patience_seconds: float, clock: Callable[[], float] = time.monotonic
+    ):
+        self.roster, self.patience_seconds = roster, patience_seconds
         self.given_up: Counter[tuple[str, str]] = Counter()  # by federation and member
         self.closed: Counter[str] = Counter()  # averages and sums answered, by federation
-        self._members: Mapping[str, Collection[str]] = {}
         self._runs: list[Run] = []
         self._finished: dict[tuple[str, str], None] = {}  # centre and key of jobs that all finished
         self._heard: dict[tuple[str, str], float] = {}
@@ -46,13 +48,13 @@ class Runs:
         self._stages: list[object] = []
         self._stopping = False
 
-    def configure(self, members: Mapping[str, Collection[str]]) -> None:
+    def configure(self, roster: Roster) -> None:
         """Replace the member lists."""
         with self._changed:
-            self._members = members
+            self.roster = roster
             for run in self._runs:
-                for centre in run.jobs.keys() - set(members.get(run.federation, ())):
-                    run.unseat(centre)
+                for centre in run.jobs.keys() - set(roster.members.get(run.federation, ())):
+                    run.remove(centre)
             self._tidy()
 
     def attend(self, federation: str, centre: str, keys: Collection[str]) -> None:
@@ -60,9 +62,9 @@ class Runs:
         with self._changed:
             self._heard[federation, centre] = self._now
             for run in self._of(federation):
-                places = [one.place.job for one in run.jobs.values()]
+                jobs = [other.place.job for other in run.jobs.values()]
                 own = run.jobs.get(centre)
-                expected = {own.place.job.key} if own else {p.partners.get(centre) for p in places}
+                expected = {own.place.job.key} if own else {j.partners.get(centre) for j in jobs}
                 if expected <= {None} or not expected.isdisjoint(keys):
                     run.heard[centre] = self._now
 
@@ -71,20 +73,20 @@ class Runs:
     ) -> Admission:
         """What the job asks for, or after `seconds` the members that it is waiting for."""
         check_enrolment(enrolment)
-        deadline, place, needs = time.monotonic() + seconds, enrolment.place, enrolment.needs
+        deadline, position, needs = time.monotonic() + seconds, enrolment.place, enrolment.needs
         with self._changed:
             self._heard[federation, centre] = self._now
-            complete = needs is not None and not needs.missing.any() and not place.again
-            if needs and complete and (centre, place.job.key) in self._finished:
+            complete = needs is not None and not needs.missing.any() and not position.again
+            if needs and complete and (centre, position.job.key) in self._finished:
                 return Admission(assignment=Assignment.alone(needs, {}))
-            self._finished.pop((centre, place.job.key), None)
-            run = self._place(federation, centre, enrolment)
+            self._finished.pop((centre, position.job.key), None)
+            run = self._assign(federation, centre, enrolment)
             while run.jobs.get(centre) is enrolment and not self._stopping:
                 if refusal := run.refusal(centre):
-                    run.unseat(centre)
+                    run.remove(centre)
                     self._tidy()
                     raise FederationError(refusal)
-                admission = run.admission(centre, self._members[federation])
+                admission = run.admission(centre, self.roster.members[federation])
                 self._wake()
                 if not admission.waiting_for or time.monotonic() >= deadline:
                     return admission
@@ -137,7 +139,9 @@ class Runs:
             self._now += min(self._ticked - before, _LONGEST_TICK_SECONDS)
             given_up = self.given_up.total()
             for run in self._runs:
-                for centre in set(self._members[run.federation]) - run.absent.keys() | {*run.jobs}:
+                for centre in set(self.roster.members[run.federation]) - run.absent.keys() | {
+                    *run.jobs
+                }:
                     if self._now - run.heard.get(centre, run.created) > self.patience_seconds:
                         silence = f"it gave no sign of life for {self.patience_seconds:g} s"
                         self._give_up(run, centre, silence)
@@ -156,7 +160,7 @@ class Runs:
     def state(self, federation: str) -> FederationState:
         """A federation as the operator sees it."""
         with self._changed:
-            members = sorted(self._members.get(federation, ()))
+            members = sorted(self.roster.members.get(federation, ()))
             heard = {name: self._heard.get((federation, name)) for name in members}
             silent = {name: self._now - when for name, when in heard.items() if when is not None}
             runs = tuple(run.state(members) for run in self._of(federation))
@@ -177,56 +181,56 @@ class Runs:
                 return run, found
         raise OutOfStepError("The centres of the run have changed, or the aggregator restarted.")
 
-    def _place(self, federation: str, centre: str, enrolment: Enrolment) -> Run:
-        """Seat a job in its run, in place of whatever its fusion service ran before."""
-        place, runs = enrolment.place, self._of(federation)
-        own = {one.key for one in (place.job, *place.earlier, *place.later)}
+    def _assign(self, federation: str, centre: str, enrolment: Enrolment) -> Run:
+        """Add a job to its run, replacing whatever its fusion service ran before."""
+        position, runs = enrolment.place, self._of(federation)
+        own = {job.key for job in (position.job, *position.earlier, *position.later)}
         for run in runs:
             if (last := run.jobs.get(centre)) and last.attempt == enrolment.attempt:
-                run.seat(centre, enrolment, self._now)
+                run.add(centre, enrolment, self._now)
                 return run
         fitting = [run for run in runs if self._fits(run, centre, enrolment)]
         if not fitting and sum(centre in run.jobs for run in runs) >= _MOST_JOBS:
             raise FederationError(f"Centre {centre!r} is in {_MOST_JOBS} runs at once already.")
-        home = max(fitting, key=lambda run: len(run.jobs), default=Run(federation, self._now))
+        chosen = max(fitting, key=lambda run: len(run.jobs), default=Run(federation, self._now))
         if not fitting:
-            self._runs.append(home)
+            self._runs.append(chosen)
         for run in runs:
-            if run is not home and (last := run.jobs.get(centre)) and last.place.job.key in own:
-                run.unseat(centre)
+            if run is not chosen and (last := run.jobs.get(centre)) and last.place.job.key in own:
+                run.remove(centre)
             # Two centres whose times do not overlap are of one run through a third.
-            if run is not home and run in fitting and not run.jobs.keys() & home.jobs.keys():
+            if run is not chosen and run in fitting and not run.jobs.keys() & chosen.jobs.keys():
                 for name in list(run.jobs):
-                    home.seat(name, run.jobs[name], self._now)
-                    run.unseat(name)
-        home.seat(centre, enrolment, self._now)
-        if home.keeps_crashing(centre):
-            home.barred.add(place.job.key)
-            self._give_up(home, centre, "its job kept starting again without getting further")
-            home = self._place(federation, centre, enrolment)
-            home.barred.add(place.job.key)
+                    chosen.add(name, run.jobs[name], self._now)
+                    run.remove(name)
+        chosen.add(centre, enrolment, self._now)
+        if chosen.keeps_crashing(centre):
+            chosen.barred.add(position.job.key)
+            self._give_up(chosen, centre, "its job kept starting again without getting further")
+            chosen = self._assign(federation, centre, enrolment)
+            chosen.barred.add(position.job.key)
         self._tidy()
-        return home
+        return chosen
 
     def _fits(self, run: Run, centre: str, enrolment: Enrolment) -> bool:
-        place, found = enrolment.place, set()
+        position, found = enrolment.place, set()
         for name, other in run.jobs.items():
             if name != centre:
                 if clash(enrolment, other) or other.place.job.key in run.barred:
                     return False
-                found.add(relation(centre, place, name, other.place))
-                if relation(name, other.place, centre, place) is Relation.AHEAD:
+                found.add(relation(centre, position, name, other.place))
+                if relation(name, other.place, centre, position) is Relation.AHEAD:
                     return False
-            elif other.place.job.key == place.job.key and len(run.jobs) == 1:
-                return other.place.job.run == place.job.run and not clash(enrolment, other)
-        barred = place.job.key in run.barred
+            elif other.place.job.key == position.job.key and len(run.jobs) == 1:
+                return other.place.job.run == position.job.run and not clash(enrolment, other)
+        barred = position.job.key in run.barred
         return Relation.SAME in found and Relation.AHEAD not in found and not barred
 
     def _tidy(self) -> None:
         """Drop empty runs, stop waiting for members that have gone past, and wake the waiters."""
         self._runs = [run for run in self._runs if run.jobs]
         for run in self._runs:
-            awaited = set(run.awaited(self._members[run.federation])) - run.jobs.keys()
+            awaited = set(run.awaited(self.roster.members[run.federation])) - run.jobs.keys()
             for other in self._of(run.federation):
                 for centre in awaited & other.jobs.keys() - run.absent.keys():
                     if reason := _never_comes(run, other, centre):
@@ -243,14 +247,14 @@ class Runs:
             self._changed.notify_all()
 
     def _break_deadlock(self) -> None:
-        found = deadlock(self._runs, self._members, self._now - _ASKING_SECONDS)
+        found = deadlock(self._runs, self.roster.members, self._now - _ASKING_SECONDS)
         if found is None or self._stuck is None or self._stuck[:2] != found:
             self._stuck = found and (*found, self._now)
         elif self._now - self._stuck[2] > _DEADLOCK_SECONDS:
             self._give_up(*found, "its job is of another night, field or pass")
 
     def _give_up(self, run: Run, centre: str, reason: str) -> None:
-        run.unseat(centre, reason)
+        run.remove(centre, reason)
         self.given_up[run.federation, centre] += 1
         _log.warning(
             "A run of federation %s goes on without %s: %s", run.federation, centre, reason

@@ -34,10 +34,10 @@ def screened_averages(estimates: Mapping[str, Estimate], ambiguity: Int, weighte
     verdict = Verdict(left_out=_gross(estimates))
 
     def counted(capped: Mapping[str, Estimate]) -> dict[str, Estimate]:
-        return {
-            name: replace(one, weight=0 * one.weight) if name in verdict.left_out else one
-            for name, one in {**estimates, **capped}.items()
-        }
+        found = {**estimates, **capped}
+        for name in verdict.left_out:
+            found[name] = replace(found[name], weight=0 * found[name].weight)
+        return found
 
     def average(some: Mapping[str, Estimate]) -> dict[str, C128]:
         return dict(zip(some, federate(list(some.values()), ambiguity, weighted), strict=True))
@@ -66,17 +66,17 @@ def screened_averages(estimates: Mapping[str, Estimate], ambiguity: Int, weighte
 
 def _weights(estimates: Mapping[str, Estimate]) -> dict[str, float]:
     """The total weight of each centre that has any."""
-    totals = {name: float(np.einsum("kff", one.weight).sum()) for name, one in estimates.items()}
+    totals = {name: float(np.einsum("kff", estimates[name].weight).sum()) for name in estimates}
     return {name: total for name, total in totals.items() if total > 0}
 
 
-def _power(one: Estimate, z: C128) -> float:
-    return float(np.vdot(z, combine(one.weight, z)).real)
+def _power(estimate: Estimate, z: C128) -> float:
+    return float(np.vdot(z, combine(estimate.weight, z)).real)
 
 
-def _elements(one: Estimate) -> int:
+def _elements(estimate: Estimate) -> int:
     """How many complex numbers the estimate has determined in each term."""
-    return int(np.count_nonzero(np.abs(one.z).sum(1)[one.weight.any((1, 2))]))
+    return int(np.count_nonzero(np.abs(estimate.z).sum(1)[estimate.weight.any((1, 2))]))
 
 
 def _over_others(values: Mapping[str, float]) -> dict[str, float]:
@@ -91,9 +91,9 @@ def _gross(estimates: Mapping[str, Estimate]) -> list[str]:
     """The centres whose gains, in their own bands, are of another size than most."""
     sizes = {}
     for name in _weights(estimates):
-        one = estimates[name]
-        counted = np.einsum("kff->k", one.weight) @ one.z.any((1, 3, 4)).sum(1)
-        if counted > 0 and (power := _power(one, one.z)) > 0:
+        estimate = estimates[name]
+        counted = np.einsum("kff->k", estimate.weight) @ estimate.z.any((1, 3, 4)).sum(1)
+        if counted > 0 and (power := _power(estimate, estimate.z)) > 0:
             sizes[name] = float(np.log(power / counted) / 2)
     if len(sizes) < 2:
         return []
@@ -117,13 +117,14 @@ def _misfits(estimates: Mapping[str, Estimate], verdict: Verdict, ambiguity: Int
     rest = {name: estimates[name] for name in weights}
 
     def without(name: str) -> dict[str, float]:
-        others = {key: one for key, one in rest.items() if key != name}
+        others = {key: estimate for key, estimate in rest.items() if key != name}
         pairs = zip(others.items(), federate(list(others.values()), ambiguity, True), strict=True)
-        return {key: _power(one, one.z - z) for (key, one), z in pairs}
+        return {key: _power(estimate, estimate.z - z) for (key, estimate), z in pairs}
 
-    misfit = {name: _power(one, one.z - verdict.averages[name]) for name, one in rest.items()}
-    whole, signal = sum(misfit.values()), sum(_power(one, one.z) for one in rest.values())
-    noise = _NOISE * sum(_elements(one) * one.basis.terms for one in rest.values())
+    misfit = {name: _power(rest[name], rest[name].z - verdict.averages[name]) for name in rest}
+    whole = sum(misfit.values())
+    signal = sum(_power(estimate, estimate.z) for estimate in rest.values())
+    noise = _NOISE * sum(_elements(estimate) * estimate.basis.terms for estimate in rest.values())
     if len(rest) < 2 or whole <= max(noise, _SMALL * signal):
         return []
     if len(rest) == 2 and whole > _FAR * signal:

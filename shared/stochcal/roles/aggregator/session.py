@@ -54,8 +54,8 @@ class Session:
     def __init__(self, descriptions: Mapping[str, Description]) -> None:
         self.id = secrets.token_hex(8)
         self.descriptions = dict(sorted(descriptions.items()))
-        stations = sorted({name for one in descriptions.values() for name in one.stations})
-        self._views = {name: CentreView(one, stations) for name, one in descriptions.items()}
+        stations = sorted({name for d in descriptions.values() for name in d.stations})
+        self._views = {name: CentreView(descriptions[name], stations) for name in descriptions}
         self.numbers = _number_intervals(self.descriptions)
         """For each centre, (interval,) the session's number of each of its intervals."""
         self.finished: set[str] = set()
@@ -105,8 +105,8 @@ class Session:
         with self._lock:
             if centre in self.finished:
                 return sorted(self.descriptions.keys() - self.finished)
-            own = [one for one in self._open.values() if centre in one.indices]
-            return sorted({name for one in own for name in one.awaited()})
+            own = [meeting for meeting in self._open.values() if centre in meeting.indices]
+            return sorted({name for meeting in own for name in meeting.awaited()})
 
     def _checked(self, centre: str, part: Contribution | F64 | None) -> Estimate | F64 | None:
         try:
@@ -130,7 +130,7 @@ class Session:
                 return meeting
             if self._ended or part is None:
                 raise OutOfStepError("The centres of the run have changed.")
-            if sum(not one.over.is_set() for one in last.values()) >= _KEPT or (
+            if sum(not earlier.over.is_set() for earlier in last.values()) >= _KEPT or (
                 meeting and not meeting.over.is_set()
             ):
                 raise FederationError(f"Centre {centre} made a call without awaiting its last.")
@@ -142,7 +142,7 @@ class Session:
             last.pop(topic, None)
             last[topic], self.reached[centre] = meeting, call.interval
             if len(last) > _KEPT:
-                del last[next(key for key, one in last.items() if one.over.is_set())]
+                del last[next(key for key, earlier in last.items() if earlier.over.is_set())]
             if len(meeting.indices) == len(meeting.centres):
                 self._close(meeting, _mismatches(meeting))
             elif self.finished or not isinstance(part, Estimate):
@@ -160,9 +160,9 @@ class Session:
     def _refuse_stranded(self) -> None:
         """Fail the calls that a centre has passed by, which would otherwise wait for ever."""
         sums = [
-            one
-            for one in self._open.values()
-            if not isinstance(next(iter(one.parts.values())), Estimate)
+            meeting
+            for meeting in self._open.values()
+            if not isinstance(next(iter(meeting.parts.values())), Estimate)
         ]
         for meeting in list(self._open.values()):
             gone = set(self.finished)
@@ -196,13 +196,13 @@ class Session:
 
     def _combine(self, meeting: _Meeting) -> RoundAverage | F64:
         parts = [meeting.parts[name] for name in meeting.centres]
-        if arrays := [one for one in parts if not isinstance(one, Estimate)]:
+        if arrays := [part for part in parts if not isinstance(part, Estimate)]:
             total = arrays[0].astype(np.float64)
             for values in arrays[1:]:
                 total += values
             return total
-        estimates = {n: one for n, one in meeting.parts.items() if isinstance(one, Estimate)}
-        result = RoundAverage({name: (self._views[name], one) for name, one in estimates.items()})
+        estimates = {n: part for n, part in meeting.parts.items() if isinstance(part, Estimate)}
+        result = RoundAverage({name: (self._views[name], estimates[name]) for name in estimates})
         # A centre that was far off may come round, or it may abstain from then on.
         kept = {name: text for name, text in meeting.remarks.items() if name not in result.offering}
         meeting.remarks = kept | result.verdict.remarks
@@ -230,10 +230,10 @@ def _mismatches(meeting: _Meeting) -> dict[str, str]:
 def _number_intervals(descriptions: Mapping[str, Description]) -> dict[str, Int]:
     """Number all the centres' intervals in time order, those that coincide alike."""
     known = np.empty((0, 2))
-    for one in descriptions.values():
-        new = one.intervals
+    for description in descriptions.values():
+        new = description.intervals
         if len(known):
             new = new[find_intervals(known, new[:, 0]) < 0]
         known = np.concatenate([known, new])
         known = known[np.argsort(known[:, 0])]
-    return {name: find_intervals(known, one.intervals[:, 0]) for name, one in descriptions.items()}
+    return {name: find_intervals(known, d.intervals[:, 0]) for name, d in descriptions.items()}

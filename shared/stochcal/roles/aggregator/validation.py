@@ -1,6 +1,6 @@
 """What the aggregator requires of a centre: on its own, and beside the others."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import get_args
 
 import numpy as np
@@ -10,7 +10,6 @@ from stochcal.config import GainType
 from stochcal.errors import FederationError
 from stochcal.protocol.aggregator import Contribution, Description
 from stochcal.protocol.runs import Enrolment
-from stochcal.roles.aggregator.rounds import Centre
 
 MAX_COEFFICIENT = 1e15
 """No gain's coefficient is this large, and products of such numbers stay far from overflow."""
@@ -114,34 +113,6 @@ def check_contribution(description: Description, contribution: Contribution) -> 
             f"The weight of direction {d.directions[int(bad.argmax())]!r} is not symmetric and "
             "positive semi-definite."
         )
-
-
-def compare(joining: Centre, others: Mapping[str, Centre]) -> tuple[str | None, bool]:
-    """Any difference from the others, and whether an interval is shared. Adopts their starts."""
-    ours, shares_time = joining.description, False
-    previous = None
-    for name, other in sorted(others.items()):
-        theirs = other.description
-        if previous and equal(previous, theirs):
-            continue
-        previous = theirs
-        found = differences(ours, theirs)
-        if grid := grid_difference(ours.intervals, theirs.intervals):
-            found.append(grid)
-        if found:
-            return f"compared with centre {name!r}, {'; '.join(found)}", shares_time
-        rows = find_intervals(theirs.intervals, ours.intervals[:, 0])
-        joining.starts[rows >= 0] = other.starts[rows[rows >= 0]]
-        shares_time |= bool((rows >= 0).any())
-    return None, shares_time
-
-
-def equal(a: Description, b: Description) -> bool:
-    """Whether two descriptions are the same in every respect, order included."""
-    return all(
-        np.array_equal(value, b.intervals) if key == "intervals" else value == getattr(b, key)
-        for key, value in vars(a).items()
-    )
 
 
 def differences(ours: Description, theirs: Description, *, stations: bool = True) -> list[str]:

@@ -44,7 +44,7 @@ def deadlock(
 
 def _behind(run: Run) -> tuple[bool, int, int, float]:
     """Greater for a run that has begun, has more jobs queued after it, or has skipped fewer."""
-    places = [one.place for one in run.jobs.values()]
-    skipped = [len([*takewhile(lambda m: not m.partners, reversed(p.earlier))]) for p in places]
-    begun = any(place.job.partners for place in places)
-    return begun, max(len(place.later) for place in places), -min(skipped), -run.created
+    positions = [enrolment.place for enrolment in run.jobs.values()]
+    skipped = [len([*takewhile(lambda m: not m.partners, p.earlier[::-1])]) for p in positions]
+    begun = any(position.job.partners for position in positions)
+    return begun, max(len(p.later) for p in positions), -min(skipped), -run.created

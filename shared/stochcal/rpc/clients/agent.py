@@ -3,7 +3,6 @@
 import secrets
 import threading
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,7 @@ from stochcal.rpc.clients.connection import Connection
 from stochcal.rpc.codec import agent as codec
 from stochcal.rpc.codec import chain, fragments, job_settings
 from stochcal.rpc.codec.arrays import encode
+from stochcal.rpc.codec.fields import fields_of
 from stochcal.rpc.security.credentials import Credentials
 from stochcal.rpc.security.identity import Identity
 from stochcal.rpc.v1 import agent_pb2 as wire
@@ -30,21 +30,16 @@ _CALL_SECONDS = 7 * 86_400.0  # Heartbeats, not this deadline, tell slow work fr
 _THIS_PROCESS = secrets.token_hex(8)
 
 
-def connect(address: str, credentials: Credentials) -> Connection[AgentServiceStub]:
-    """A link to an agent of our own centre."""
-    agent = Identity("agent", credentials.identity.centre)
-    return Connection(address, AgentServiceStub, credentials, agent)
-
-
-class Line:
-    """A link that is cut, ending the calls on it, when the agent stops answering heartbeats."""
+class HeartbeatLink:
+    """A link to an agent of our own centre. If a heartbeat fails, it closes and ends its calls."""
 
     def __init__(
         self, address: str, credentials: Credentials, silence_seconds: float, job: str = ""
     ) -> None:
         self.ticket = wire.Ticket(job=job, session=secrets.token_hex(8))
-        self.cut_for: str | None = None
-        self._connection = connect(address, credentials)
+        self.closed_for: str | None = None
+        agent = Identity("agent", credentials.identity.centre)
+        self._connection = Connection(address, AgentServiceStub, credentials, agent)
         self._ended = threading.Event()
         threading.Thread(target=self._beat, args=(silence_seconds,), daemon=True).start()
 
@@ -54,13 +49,13 @@ class Line:
             with self._connection.stub() as stub:
                 return work(stub, _CALL_SECONDS)
         except (CancelledError, UnavailableError) as error:
-            reason = self.cut_for or str(error)
-            self.cut(reason)
+            reason = self.closed_for or str(error)
+            self.close(reason)
             raise UnavailableError(reason) from None
 
-    def cut(self, reason: str = "The link was closed.") -> None:
+    def close(self, reason: str = "The link was closed.") -> None:
         """Hang up."""
-        self.cut_for = self.cut_for or reason
+        self.closed_for = self.closed_for or reason
         self._ended.set()
         self._connection.close()
 
@@ -71,7 +66,7 @@ class Line:
                 with self._connection.stub() as stub:
                     stub.Heartbeat(request, timeout=silence_seconds)
             except StochcalError as error:
-                self.cut(str(error))
+                self.close(str(error))
 
 
 class RemoteAgent:
@@ -95,18 +90,18 @@ class RemoteAgent:
     ) -> None:
         self.name, self._address, self._relocate = name, address, relocate
         self._credentials, self._silence_seconds = credentials, silence_seconds
-        self._line: Line | None = None
+        self._link: HeartbeatLink | None = None
         self._shapes = codec.Shapes(0, 0, 0, ())
 
     def open(
         self, job: str, paths: Sequence[str], settings: Settings, sky: Sky | None
     ) -> tuple[protocol.Dataset, ...]:
-        if self._line is not None:
-            lost = self._line.cut_for is not None
-            self._line.cut()
+        if self._link is not None:
+            lost = self._link.closed_for is not None
+            self._link.close()
             if lost and self._relocate:
                 self._address = self._relocate()
-        self._line = Line(self._address, self._credentials, self._silence_seconds, job)
+        self._link = HeartbeatLink(self._address, self._credentials, self._silence_seconds, job)
         request = wire.OpenRequest(
             paths=paths,
             settings_json=job_settings.to_json(settings),
@@ -141,13 +136,13 @@ class RemoteAgent:
         return codec.decode_misfit(self._call("Assess", request), self._shapes)
 
     def step(self, job: str, interval: int, step: protocol.Step) -> protocol.Moments:
-        request = wire.StepRequest(interval=interval, **codec.fields_of(step))
+        request = wire.StepRequest(interval=interval, **fields_of(step))
         return codec.decode_moments(self._call("Step", request), self._shapes)
 
     def conclude(
         self, job: str, interval: int, consensus: protocol.ConsensusResult
     ) -> protocol.IntervalSolutions:
-        request = wire.ConcludeRequest(interval=interval, **codec.fields_of(consensus))
+        request = wire.ConcludeRequest(interval=interval, **fields_of(consensus))
         return codec.decode_interval_solutions(self._call("Conclude", request), self._shapes)
 
     def write(self, job: str, interval: int, jones: Sequence[C64]) -> protocol.Tally:
@@ -165,18 +160,14 @@ class RemoteAgent:
 
     def hang_up(self) -> None:
         """End the heartbeats and any call in progress. Any thread may call this."""
-        with suppress(LostStateError):
-            self._open_line().cut()
-
-    def _open_line(self) -> Line:
-        if self._line is None:
-            raise LostStateError(f"Agent {self.name} has opened no job.")
-        return self._line
+        if self._link:
+            self._link.close()
 
     def _call(self, method: str, request: Any) -> Any:
-        line = self._open_line()
-        request.ticket.CopyFrom(line.ticket)
+        if (link := self._link) is None:
+            raise LostStateError(f"Agent {self.name} has opened no job.")
+        request.ticket.CopyFrom(link.ticket)
         try:
-            return line.run(lambda stub, seconds: fragments.call(stub, method, request, seconds))
+            return link.run(lambda stub, seconds: fragments.call(stub, method, request, seconds))
         except StochcalError as error:
             raise type(error)(f"Agent {self.name}: {error}") from None

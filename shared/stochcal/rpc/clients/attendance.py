@@ -5,21 +5,14 @@ import threading
 from collections.abc import Callable, Mapping, Sequence
 
 from stochcal.errors import StochcalError, UnavailableError
-from stochcal.rpc.clients.connection import Connection
+from stochcal.rpc.clients.aggregator import connect
 from stochcal.rpc.security.credentials import Credentials
-from stochcal.rpc.security.identity import Identity
 from stochcal.rpc.v1 import aggregator_pb2 as wire
-from stochcal.rpc.v1.aggregator_pb2_grpc import AggregatorServiceStub
 
 _log = logging.getLogger(__name__)
 
 _BEAT_SECONDS = 1.0
 _BEATS_IN_PATIENCE = 4  # at the least, so that one or two may be lost
-
-
-def connect(address: str, credentials: Credentials) -> Connection[AggregatorServiceStub]:
-    """A link to an aggregator."""
-    return Connection(address, AggregatorServiceStub, credentials, Identity("aggregator"))
 
 
 class Attendance:

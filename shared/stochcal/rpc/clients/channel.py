@@ -25,8 +25,8 @@ def open_channel(
     `name` is the DNS name that its certificate must have, if not the usual one.
     """
     # A site may need its proxy to reach the internet, but never to reach its own machines.
-    abroad = server.role == "aggregator" and not is_nearby(address)
-    options = [*CHANNEL_OPTIONS, ("grpc.enable_http_proxy", int(abroad))]
+    remote = server.role == "aggregator" and not is_nearby(address)
+    options = [*CHANNEL_OPTIONS, ("grpc.enable_http_proxy", int(remote))]
     target = f"dns:///{address}"
     if material is None:
         check_plaintext(address, server)

@@ -27,9 +27,10 @@ Stub = TypeVar("Stub")
 
 
 class _Metered:
-    """What a stub needs of a channel, counting the bytes that pass."""
+    """What a stub needs of a channel. It counts bytes, and adds `metadata` to each call."""
 
-    def __init__(self, channel: grpc.Channel, server: Identity) -> None:
+    def __init__(self, channel: grpc.Channel, server: Identity, metadata: object) -> None:
+        self._metadata = metadata
         self._sent = LINK_BYTES.labels(server.role, server.centre, "sent")
         self._received = LINK_BYTES.labels(server.role, server.centre, "received")
         self.unary_unary = functools.partial(self._method, channel.unary_unary)
@@ -37,7 +38,7 @@ class _Metered:
 
     def _method(
         self,
-        make: Callable[..., object],
+        make: Callable[..., Any],
         name: str,
         request_serializer: Callable[[Any], bytes],
         response_deserializer: Callable[[bytes], object],
@@ -52,34 +53,12 @@ class _Metered:
             self._received.inc(len(data))
             return response_deserializer(data)
 
-        return make(name, serialize, deserialize, **options)
-
-
-class _Claim(grpc.UnaryUnaryClientInterceptor, grpc.UnaryStreamClientInterceptor):
-    """States the caller's identity, where there is no certificate to do so."""
-
-    def __init__(self, identity: Identity) -> None:
-        self._claim = (IDENTITY_KEY, identity.uri)
-
-    def intercept_unary_unary(
-        self, continuation: Any, client_call_details: Any, request: Any
-    ) -> Any:
-        metadata = (*(client_call_details.metadata or ()), self._claim)
-        return continuation(_Details(client_call_details, metadata), request)
-
-    intercept_unary_stream = intercept_unary_unary
-
-
-class _Details:
-    def __init__(self, details: object, metadata: object) -> None:
-        self._details, self.metadata = details, metadata
-
-    def __getattr__(self, name: str) -> object:
-        return getattr(self._details, name)
+        method = make(name, serialize, deserialize, **options)
+        return functools.partial(method, metadata=self._metadata)
 
 
 @dataclass
-class _Line(Generic[Stub]):
+class _OpenChannel(Generic[Stub]):
     material: Material | None
     name: str  # that the service's certificate must have
     channel: grpc.Channel
@@ -109,22 +88,22 @@ class Connection(Generic[Stub]):
         self._stub_type, self._credentials, self._server = stub_type, credentials, server
         self._lock = threading.Lock()
         self._closed = False
-        self._lines = [self._open(*self._terms())]  # the last is the current one
+        self._channels = [self._open(*self._material_and_name())]  # the last is the current one
 
     @contextmanager
     def stub(self) -> Iterator[Stub]:
         """The stub. A call that fails within the block raises an error of `stochcal.errors`."""
-        material, name = self._terms()
+        material, name = self._material_and_name()
         closed = CancelledError(f"The link to {self.peer} has been closed.")
         with self._lock:
             if self._closed:
                 raise closed
-            if material is not self._lines[-1].material or name != self._lines[-1].name:
-                self._lines.append(self._open(material, name))
-            line = self._lines[-1]
-            line.users += 1
+            if material is not self._channels[-1].material or name != self._channels[-1].name:
+                self._channels.append(self._open(material, name))
+            opened = self._channels[-1]
+            opened.users += 1
         try:
-            yield line.stub
+            yield opened.stub
         except (grpc.RpcError, ValueError) as error:
             if self._closed:  # gRPC raises ValueError for a call on a closed channel.
                 raise closed from None
@@ -133,24 +112,25 @@ class Connection(Generic[Stub]):
             raise
         finally:
             with self._lock:
-                line.users -= 1
-                for old in [old for old in self._lines[:-1] if not old.users]:
-                    self._lines.remove(old)
+                opened.users -= 1
+                for old in [old for old in self._channels[:-1] if not old.users]:
+                    self._channels.remove(old)
                     old.channel.close()
 
     def close(self) -> None:
         """Hang up. Calls in progress raise `CancelledError`."""
         with self._lock:
             self._closed = True
-            lines, self._lines = self._lines, []
-        for line in lines:
-            line.channel.close()
+            channels, self._channels = self._channels, []
+        for opened in channels:
+            opened.channel.close()
 
-    def _terms(self) -> tuple[Material | None, str]:
+    def _material_and_name(self) -> tuple[Material | None, str]:
         return self._credentials.material(), self._credentials.revocations().name_of(self._server)
 
-    def _open(self, material: Material | None, name: str) -> _Line[Stub]:
+    def _open(self, material: Material | None, name: str) -> _OpenChannel[Stub]:
         channel = open_channel(self.address, material, self._server, name)
-        if material is None:
-            channel = grpc.intercept_channel(channel, _Claim(self._credentials.identity))
-        return _Line(material, name, channel, self._stub_type(_Metered(channel, self._server)))
+        # Where there is no certificate to state the caller's identity, each call does.
+        claim = None if material else ((IDENTITY_KEY, self._credentials.identity.uri),)
+        stub = self._stub_type(_Metered(channel, self._server, claim))
+        return _OpenChannel(material, name, channel, stub)

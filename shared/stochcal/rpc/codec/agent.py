@@ -15,6 +15,7 @@ from stochcal.planning.grid import bands_of
 from stochcal.planning.terms import solving_settings
 from stochcal.protocol import agent as protocol
 from stochcal.rpc.codec.arrays import decode, encode
+from stochcal.rpc.codec.fields import fields_of, from_fields
 from stochcal.rpc.options import MAX_MESSAGE_BYTES
 from stochcal.rpc.status import MessageError
 from stochcal.rpc.v1 import agent_pb2 as wire
@@ -43,16 +44,16 @@ class Shapes:
         settings: Settings,
     ) -> "Shapes":
         """Raises `MessageError` if Z is too large to travel."""
-        directions, stations = sum(one.chunks for one in plan.directions), len(plan.stations)
+        directions = sum(direction.chunks for direction in plan.directions)
+        stations = len(plan.stations)
         if (size := 64 * directions * basis.terms * stations) > MAX_MESSAGE_BYTES:
             raise MessageError(
                 f"{stations} stations, {directions} directions and {basis.terms} terms make a Z "
                 f"of {size / 2**20:.1f} MiB, over the limit of {MAX_MESSAGE_BYTES >> 20} MiB. "
                 "Use fewer directions or basis terms."
             )
-        bands = tuple(
-            len(one.freq_hz) for one in bands_of(datasets, solving_settings(settings, plan))
-        )
+        windows = bands_of(datasets, solving_settings(settings, plan))
+        bands = tuple(len(window.freq_hz) for window in windows)
         channels = sum(dataset.channels for dataset in datasets)
         return cls(directions, basis.terms, stations, bands, channels)
 
@@ -72,7 +73,7 @@ class Shapes:
     def gains(self, windows: Sequence[wire.WindowGains]) -> tuple[C64, ...]:
         """(band, direction, station, 2, 2) for each window."""
         shape = (None, self.directions, self.stations, 2, 2)
-        parts = [[decode(one, np.complex64, shape, "gains") for one in w.blocks] for w in windows]
+        parts = [[decode(b, np.complex64, shape, "gains") for b in w.blocks] for w in windows]
         if (found := tuple(sum(map(len, own)) for own in parts)) != self.bands:
             raise MessageError(f"The message's gains have {found} bands; expected {self.bands}.")
         return tuple(own[0] if len(own) == 1 else np.concatenate(own) for own in parts)
@@ -94,16 +95,7 @@ def encode_gains(windows: Iterable[C64]) -> list[wire.WindowGains]:
 
 
 def encode_dataset(dataset: protocol.Dataset) -> wire.Dataset:
-    spectra = [
-        wire.Spectrum(
-            freq_hz=encode(one.freq_hz, np.float64),
-            width_hz=encode(one.width_hz, np.float64),
-            feeds=one.feeds,
-            products=one.products,
-            digest=one.digest,
-        )
-        for one in dataset.spectra
-    ]
+    spectra = [wire.Spectrum(**fields_of(spectrum)) for spectrum in dataset.spectra]
     arrays = {
         name: encode(np.asarray(getattr(dataset, name)), np.float64)
         for name in ("positions", "phase_centre", "slot_times")
@@ -114,34 +106,29 @@ def encode_dataset(dataset: protocol.Dataset) -> wire.Dataset:
 
 def decode_dataset(message: wire.Dataset) -> protocol.Dataset:
     spectra = []
-    for one in message.spectra:
-        freq_hz = decode(one.freq_hz, np.float64, (None,), "freq_hz")
-        width_hz = decode(one.width_hz, np.float64, freq_hz.shape, "width_hz")
-        feeds = _choice(one.feeds, get_args(Feeds), "feeds")
-        spectra.append(protocol.Spectrum(freq_hz, width_hz, feeds, tuple(one.products), one.digest))
+    for spectrum in message.spectra:
+        freq_hz = decode(spectrum.freq_hz, np.float64, (None,), "freq_hz")
+        width_hz = decode(spectrum.width_hz, np.float64, freq_hz.shape, "width_hz")
+        feeds = _choice(spectrum.feeds, get_args(Feeds), "feeds")
+        products, digest = tuple(spectrum.products), spectrum.digest
+        spectra.append(protocol.Spectrum(freq_hz, width_hz, feeds, products, digest))
     ra, dec = decode(message.phase_centre, np.float64, (2,), "phase_centre").tolist()
     times, scans = decode(message.slot_times, np.float64, (None,), "slot_times"), None
     if message.HasField("slot_scans"):
         scans = decode(message.slot_scans, np.int64, times.shape, "slot_scans")
-    return protocol.Dataset(
-        path=message.path,
-        fingerprint=message.fingerprint,
-        stations=tuple(message.stations),
+    return from_fields(
+        protocol.Dataset,
+        message,
         positions=decode(message.positions, np.float64, (len(message.stations), 3), "positions"),
         phase_centre=(ra, dec),
         slot_times=times,
-        slot_seconds=message.slot_seconds,
         spectra=tuple(spectra),
-        polarised_columns=tuple(message.polarised_columns),
-        notes=tuple(message.notes),
         slot_scans=scans,
-        warnings=tuple(message.warnings),
-        feed_spread=message.feed_spread,
     )
 
 
 def encode_plan(plan: protocol.Plan) -> wire.Plan:
-    directions = [wire.Direction(**asdict(one)) for one in plan.directions]
+    directions = [wire.Direction(**asdict(direction)) for direction in plan.directions]
     intervals = encode(plan.intervals, np.float64)
     return wire.Plan(**vars(plan) | {"directions": directions, "intervals": intervals})
 
@@ -152,20 +139,12 @@ def decode_plan(message: wire.Plan) -> protocol.Plan:
         for d in message.directions
     )
     intervals = decode(message.intervals, np.float64, (None, 2), "intervals", finite=True)
-    if not (directions and len(intervals) and all(one.chunks for one in directions)):
+    if not (directions and len(intervals) and all(direction.chunks for direction in directions)):
         raise MessageError("The plan needs intervals, and directions of at least one chunk.")
     if len(message.polarised) != len(directions):
         raise MessageError("The plan must say of each direction whether it is polarised.")
-    return protocol.Plan(
-        stations=tuple(message.stations),
-        directions=directions,
-        polarised=tuple(message.polarised),
-        gains=_choice(message.gains, get_args(GainType), "gain type"),
-        intervals=intervals,
-        overlap=message.overlap,
-        band_channels=message.band_channels,
-        hold_out=message.hold_out,
-    )
+    _choice(message.gains, get_args(GainType), "gain type")
+    return from_fields(protocol.Plan, message, directions=directions, intervals=intervals)
 
 
 def encode_basis(basis: Basis) -> wire.Basis:
@@ -187,38 +166,20 @@ def encode_prepare_result(prepared: protocol.PrepareResult) -> wire.PrepareRespo
 
 
 def decode_prepare_result(m: wire.PrepareResponse) -> protocol.PrepareResult:
-    sizes = (m.batch_slots, m.batch_channels, m.cached, m.needed_bytes, m.budget_bytes)
-    return protocol.PrepareResult(protocol.Footprint(*sizes), tuple(m.empty), m.overlap)
+    return from_fields(protocol.PrepareResult, m, footprint=from_fields(protocol.Footprint, m))
 
 
 def encode_initial_fit(initial: protocol.InitialFit) -> wire.StartResponse:
-    fits = [
-        wire.Fit(
-            basis=encode_basis(one.basis),
-            z=encode(one.z, np.complex128),
-            weight=encode(one.weight, np.float64),
-        )
-        for one in initial.fits
-    ]
+    fits = [wire.Fit(**fields_of(fit) | {"basis": encode_basis(fit.basis)}) for fit in initial.fits]
     return wire.StartResponse(**vars(initial) | {"fits": fits})
 
 
 def decode_initial_fit(message: wire.StartResponse, shapes: Shapes) -> protocol.InitialFit:
     fits = tuple(
-        Estimate(decode_basis(one.basis), shapes.z(one.z), shapes.square(one.weight, "weight"))
-        for one in message.fits
+        Estimate(decode_basis(fit.basis), shapes.z(fit.z), shapes.square(fit.weight, "weight"))
+        for fit in message.fits
     )
     return protocol.InitialFit(fits, message.batches)
-
-
-def fields_of(value: object) -> dict[str, Any]:
-    """A flat dataclass's fields, for the message that has fields of the same names."""
-    fields = dict(vars(value))
-    for name, item in fields.items():
-        if isinstance(item, np.ndarray):
-            widest = {"b": np.bool_, "c": np.complex128}.get(item.dtype.kind, np.float64)
-            fields[name] = encode(item, widest)
-    return fields
 
 
 def decode_misfit(message: wire.AssessResponse, shapes: Shapes) -> protocol.Misfit:

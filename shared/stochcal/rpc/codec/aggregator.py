@@ -4,63 +4,33 @@ import numpy as np
 
 from stochcal.protocol.aggregator import Average, Contribution, Description
 from stochcal.rpc.codec.arrays import decode, encode
+from stochcal.rpc.codec.fields import fields_of, from_fields
 from stochcal.rpc.v1 import aggregator_pb2 as wire
 
 Precision = type[np.complexfloating]
 
-_Z_SHAPE = (None, None, None, 2, 2)
-
 
 def encode_description(d: Description) -> wire.Description:
-    return wire.Description(
-        stations=d.stations,
-        directions=d.directions,
-        polarised=[bool(mark) for mark in d.polarised],
-        gains=d.gains,
-        basis=d.basis,
-        basis_terms=d.basis_terms,
-        basis_low_hz=d.basis_range_hz[0],
-        basis_high_hz=d.basis_range_hz[1],
-        range_is_shared=d.range_is_shared,
-        averaging=d.averaging,
-        exchanges=d.exchanges,
-        intervals=encode(d.intervals, np.float64),
-    )
+    fields = vars(d) | {"intervals": encode(d.intervals, np.float64)}
+    fields["polarised"] = [bool(mark) for mark in d.polarised]
+    fields["basis_low_hz"], fields["basis_high_hz"] = fields.pop("basis_range_hz")
+    return wire.Description(**fields)
 
 
 def decode_description(message: wire.Description) -> Description:
-    return Description(
-        stations=tuple(message.stations),
-        directions=tuple(message.directions),
-        polarised=tuple(message.polarised),
-        gains=message.gains,
-        basis=message.basis,
-        basis_terms=message.basis_terms,
-        basis_range_hz=(message.basis_low_hz, message.basis_high_hz),
-        range_is_shared=message.range_is_shared,
-        averaging=message.averaging,
-        exchanges=message.exchanges,
-        intervals=decode(message.intervals, np.float64, (None, 2), "intervals"),
-    )
+    range_hz = (message.basis_low_hz, message.basis_high_hz)
+    intervals = decode(message.intervals, np.float64, (None, 2), "intervals")
+    return from_fields(Description, message, basis_range_hz=range_hz, intervals=intervals)
 
 
 def encode_contribution(federation: str, contribution: Contribution) -> wire.ExchangeRequest:
-    return wire.ExchangeRequest(
-        federation=federation,
-        interval_start=contribution.interval_start,
-        round=contribution.round,
-        z=encode(contribution.z, np.complex128),
-        weight=encode(contribution.weight, np.float64),
-    )
+    return wire.ExchangeRequest(federation=federation, **fields_of(contribution))
 
 
 def decode_contribution(message: wire.ExchangeRequest) -> Contribution:
-    return Contribution(
-        interval_start=message.interval_start,
-        round=message.round,
-        z=decode(message.z, np.complex128, _Z_SHAPE, "Z"),
-        weight=decode(message.weight, np.float64, (None, None, None), "weight"),
-    )
+    z = decode(message.z, np.complex128, (None, None, None, 2, 2), "Z")
+    weight = decode(message.weight, np.float64, (None, None, None), "weight")
+    return from_fields(Contribution, message, z=z, weight=weight)
 
 
 def encode_average(

@@ -3,12 +3,13 @@
 import secrets
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from typing import Literal, TypeAlias, cast
 
 from stochcal.errors import CancelledError, StochcalError
 from stochcal.protocol.summary import Progress, Summary
+from stochcal.rpc.codec.fields import from_fields
 from stochcal.rpc.status import from_kind
 from stochcal.rpc.v1 import fusion_pb2 as wire
 
@@ -47,10 +48,6 @@ def state_name(state: int) -> State:
     return cast(State, name.removeprefix("JOB_STATE_").lower())
 
 
-def encode_progress(progress: Progress) -> wire.JobProgress:
-    return wire.JobProgress(**vars(progress))
-
-
 def encode_summary(summary: Summary) -> wire.JobSummary:
     """All but the path of the solutions, which means nothing to a client, and the owned MSs."""
     unsent = ("solutions", "measurement_sets")
@@ -60,19 +57,14 @@ def encode_summary(summary: Summary) -> wire.JobSummary:
 def decode_status(message: wire.JobStatus) -> JobStatus:
     progress = summary = error = None
     if message.HasField("progress"):
-        progress = Progress(*(getattr(message.progress, one.name) for one in fields(Progress)))
+        progress = from_fields(Progress, message.progress)
     if message.HasField("summary"):
-        sent = message.summary
-        summary = Summary(
+        summary = from_fields(
+            Summary,
+            message.summary,
             solutions=f"job {message.id}",
-            output_column=sent.output_column or None,
-            intervals=sent.intervals,
-            resumed=sent.resumed,
-            seconds=sent.seconds,
-            counts=dict(sent.counts),
-            unfederated=tuple(sent.unfederated),
-            warnings=tuple(sent.warnings),
-            choice=sent.choice,
+            output_column=message.summary.output_column or None,
+            counts=dict(message.summary.counts),
             measurement_sets=tuple(sorted(message.owners)),
         )
     if message.state == wire.JOB_STATE_FAILED:

@@ -39,8 +39,8 @@ def encode(value: Any, message: Wire) -> Wire:
             if isinstance(item, Mapping):
                 target.update(item)
             elif isinstance(item, tuple) and hasattr(target, "add"):
-                for one in item:
-                    encode(one, target.add())
+                for element in item:
+                    encode(element, target.add())
             elif isinstance(item, tuple):
                 target.extend(item)
             elif isinstance(target, Message) and item is not None:
@@ -131,7 +131,7 @@ def _decode_field(item: Any, hint: Any, name: str) -> Any:
     if origin is tuple:
         if parts[-1] is not Ellipsis and len(item) != len(parts):
             raise MessageError(f"The message's {name} has {len(item)} values, not {len(parts)}.")
-        return tuple(_decode_field(one, parts[0], name) for one in item)
+        return tuple(_decode_field(element, parts[0], name) for element in item)
     if hint is float and not np.isfinite(item):
         raise MessageError(f"The message's {name} is not finite.")
     return dict(item) if origin is Mapping else item

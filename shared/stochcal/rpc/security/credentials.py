@@ -104,7 +104,8 @@ class Credentials:
             )
         self._folder = folder
         self._lock = threading.Lock()
-        self._stamp = self._file_stamp()
+        self._paths = [folder / name for name in (CERTIFICATE, KEY, AUTHORITY)] if folder else []
+        self._stamp = file_stamp(self._paths)
         self._material = read_material(folder) if folder else None
         self._revoked = RevocationFile(folder) if folder else None
         if self._material is None:
@@ -133,7 +134,7 @@ class Credentials:
         if self._folder is None:
             return None
         with self._lock:
-            if (stamp := self._file_stamp()) != self._stamp:
+            if (stamp := file_stamp(self._paths)) != self._stamp:
                 try:
                     fresh = read_material(self._folder)
                     if fresh.identity != self.identity:
@@ -172,11 +173,6 @@ class Credentials:
             replacement,  # type: ignore[arg-type]  # The stubs leave out None.
             require_client_authentication=True,
         )
-
-    def _file_stamp(self) -> list[tuple[int, int, int]]:
-        if self._folder is None:
-            return []
-        return file_stamp([self._folder / name for name in (CERTIFICATE, KEY, AUTHORITY)])
 
 
 def _configuration(material: Material) -> grpc.ServerCertificateConfiguration:

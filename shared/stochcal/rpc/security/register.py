@@ -18,7 +18,7 @@ _SERIAL = re.compile(r"[0-9a-f]{30,40}")  # Serial numbers are 159 random bits.
 def issued_by(authority: Path) -> list[x509.Certificate]:
     """The certificates of which a CA's folder has copies, oldest first."""
     found = map(_load, (authority / ISSUED).glob("*.crt"))
-    return sorted(found, key=lambda one: (one.not_valid_before_utc, one.serial_number))
+    return sorted(found, key=lambda issued: (issued.not_valid_before_utc, issued.serial_number))
 
 
 def find(authority: Path, text: str) -> x509.Certificate | int:

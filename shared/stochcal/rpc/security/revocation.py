@@ -68,13 +68,13 @@ def number_of(certificate: x509.Certificate) -> int:
 
 def first_aggregator_of(crl: x509.CertificateRevocationList) -> int:
     """The lowest number that the aggregator's certificate may have."""
-    found: list[Any] = [one.value for one in crl.extensions if one.oid == FIRST_AGGREGATOR]
+    found: list[Any] = [entry.value for entry in crl.extensions if entry.oid == FIRST_AGGREGATOR]
     return int(found[0].value[2:]) if found else 0
 
 
 def edition_of(crl: x509.CertificateRevocationList) -> int:
     """A number that grows with each list of a CA."""
-    found = [one.value for one in crl.extensions if isinstance(one.value, x509.CRLNumber)]
+    found = [entry.value for entry in crl.extensions if isinstance(entry.value, x509.CRLNumber)]
     return found[0].crl_number if found else 0
 
 
@@ -104,7 +104,7 @@ def read_lists(folder: Path) -> list[x509.CertificateRevocationList]:
 def _is_signed(
     crl: x509.CertificateRevocationList, authorities: Sequence[x509.Certificate]
 ) -> bool:
-    keys: list[Any] = [one.public_key() for one in authorities if one.subject == crl.issuer]
+    keys: list[Any] = [ca.public_key() for ca in authorities if ca.subject == crl.issuer]
     return any(map(crl.is_signature_valid, keys))
 
 
@@ -185,6 +185,6 @@ def file_stamp(paths: Sequence[Path]) -> list[tuple[int, int, int]]:
     """What changes when any of the files does. Empty while one is missing."""
     try:
         stats = [path.stat() for path in paths]
-    except OSError:
+    except (OSError, ValueError):  # The latter is for a path that holds a NUL.
         return []
     return [(stat.st_ino, stat.st_ctime_ns, stat.st_size) for stat in stats]

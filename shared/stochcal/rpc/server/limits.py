@@ -23,7 +23,7 @@ CALLS_PER_SECOND = 2000.0
 _BURST_SECONDS = 1.0  # An identity that has been quiet may make this many seconds' calls at once.
 _LONGEST_DELAY_SECONDS = 5.0  # Half the shortest time that a client waits for an answer.
 _MOST_IN_PROGRESS = 1024  # A quarter of a service's threads, so that others are still served.
-_IDLE_ACCOUNTS = 4096  # In plaintext, a caller can claim any number of identities.
+_IDLE_BUCKETS = 4096  # In plaintext, a caller can claim any number of identities.
 
 
 class FloodError(UnavailableError):
@@ -31,7 +31,7 @@ class FloodError(UnavailableError):
 
 
 @dataclass
-class _Account:
+class _Bucket:
     due: float = float("-inf")  # when the calls so far would all have been made, at the rate
     in_progress: int = 0
     warned: bool = False
@@ -47,7 +47,7 @@ class RateLimiter:
         sleep: Callable[[float], None] = time.sleep,
     ) -> None:
         self._rate, self._clock, self._sleep = calls_per_second, clock, sleep
-        self._accounts: dict[Identity, _Account] = {}
+        self._buckets: dict[Identity, _Bucket] = {}
         self._lock = threading.Lock()
 
     @contextmanager
@@ -55,39 +55,39 @@ class RateLimiter:
         """Wait until `who` may make a call, and count it as in progress. Or `FloodError`."""
         with self._lock:
             now = self._clock()
-            account = self._account(who, now)
-            due = max(account.due, now)
+            bucket = self._bucket(who, now)
+            due = max(bucket.due, now)
             delay = due - now - _BURST_SECONDS
-            if delay > _LONGEST_DELAY_SECONDS or account.in_progress >= _MOST_IN_PROGRESS:
-                self._note(who, account, "refused")
+            if delay > _LONGEST_DELAY_SECONDS or bucket.in_progress >= _MOST_IN_PROGRESS:
+                self._note(who, bucket, "refused")
                 raise FloodError(
                     f"The {who} makes more than {self._rate:g} calls a second, or has "
                     f"{_MOST_IN_PROGRESS} in progress. Try again later."
                 )
-            account.due = due + 1 / self._rate
-            account.in_progress += 1
+            bucket.due = due + 1 / self._rate
+            bucket.in_progress += 1
             if delay > 0:
-                self._note(who, account, "delayed")
+                self._note(who, bucket, "delayed")
         try:
             if delay > 0:
                 self._sleep(delay)
             yield
         finally:
             with self._lock:
-                account.in_progress -= 1
+                bucket.in_progress -= 1
 
-    def _account(self, who: Identity, now: float) -> _Account:
-        if who not in self._accounts:
-            if len(self._accounts) >= _IDLE_ACCOUNTS:
-                accounts = self._accounts.items()
-                self._accounts = {k: a for k, a in accounts if a.in_progress or a.due > now}
-            self._accounts[who] = _Account()
-        return self._accounts[who]
+    def _bucket(self, who: Identity, now: float) -> _Bucket:
+        if who not in self._buckets:
+            if len(self._buckets) >= _IDLE_BUCKETS:
+                buckets = self._buckets.items()
+                self._buckets = {k: b for k, b in buckets if b.in_progress or b.due > now}
+            self._buckets[who] = _Bucket()
+        return self._buckets[who]
 
-    def _note(self, who: Identity, account: _Account, action: str) -> None:
+    def _note(self, who: Identity, bucket: _Bucket, action: str) -> None:
         metrics.LIMITED.labels(who.role, who.centre, action).inc()
-        if not account.warned:
-            account.warned = True
+        if not bucket.warned:
+            bucket.warned = True
             _log.warning(
                 "The %s calls more often than --calls-per-second %g allows, and is slowed down. "
                 "Raise the limit if that is honest work, or else revoke its certificate.",

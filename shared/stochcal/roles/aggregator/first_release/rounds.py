@@ -36,15 +36,15 @@ class Ticket:
 
 
 @dataclass
-class Centre:
+class JoinedCentre:
     """A member that has joined."""
 
     description: Description
     frame: CentreView
     starts: F64  # (interval,) each start as the federation knows it, MJD s
+    knows_runs: bool
     heard: float = field(default_factory=time.monotonic)
     ticket: Ticket | None = None  # of its latest contribution
-    knows_runs: bool = False
 
     def owes(self, step: Step) -> bool:
         """Whether the centre has this interval and has not yet gone past the step."""
@@ -82,7 +82,7 @@ class Rounds:
 
     def __init__(self, members: Collection[str], history_bytes: int) -> None:
         self.members = frozenset(members)
-        self.centres: dict[str, Centre] = {}
+        self.centres: dict[str, JoinedCentre] = {}
         self.left: set[str] = set()
         self.absent: set[str] = set()  # missed a deadline, and have not caught up since
         self.returning: set[str] = set()  # have left in mid-observation, and are waited for
@@ -94,7 +94,7 @@ class Rounds:
         self._held: dict[Step, _Round] = {}
         self._swept: float | None = None
 
-    def admit(self, name: str, centre: Centre) -> None:
+    def admit(self, name: str, centre: JoinedCentre) -> None:
         """Take a centre in, in place of any earlier one of that name."""
         self._release(name)
         self.centres[name] = centre
@@ -155,7 +155,7 @@ class Rounds:
         """Close a round at its deadline. Returns the members that it waited for in vain."""
         if (round_ := self._open.get(step)) is None:
             return []
-        missing = sorted(name for name in self.members if self._awaited(name, step, round_))
+        missing = self._awaited(step, round_)
         self.absent.update(missing)
         self._settle()
         return missing
@@ -169,10 +169,8 @@ class Rounds:
                 step = centre.ticket.step
                 row = int(centre.starts.searchsorted(step[0]))
                 if round_ := self._open.get(step):
-                    awaited = [one for one in self.members if self._awaited(one, step, round_)]
-            centres.append(
-                CentreState(name, "", len(centre.starts), row, (*sorted(awaited),), False)
-            )
+                    awaited = self._awaited(step, round_)
+            centres.append(CentreState(name, "", len(centre.starts), row, tuple(awaited), False))
         absent = dict.fromkeys(sorted(self.absent), "it missed a round's deadline")
         title = "under the rules of the first release"
         return RunState(title, None, True, tuple(centres), absent, tuple(sorted(self.remarks)))
@@ -200,14 +198,17 @@ class Rounds:
                     return True
         return False
 
-    def _awaited(self, name: str, step: Step, round_: _Round) -> bool:
+    def _awaited(self, step: Step, round_: _Round) -> list[str]:
+        return sorted(name for name in self.members if self._owes(name, step, round_))
+
+    def _owes(self, name: str, step: Step, round_: _Round) -> bool:
         if name in round_.estimates or name in self.left - self.returning or name in self.absent:
             return False
         return name not in self.centres or self.centres[name].owes(step)
 
     def _settle(self) -> None:
         for step, round_ in list(self._open.items()):
-            if round_.waiting and any(self._awaited(name, step, round_) for name in self.members):
+            if round_.waiting and any(self._owes(name, step, round_) for name in self.members):
                 continue
             del self._open[step]
             self.closed += bool(round_.waiting)
@@ -244,7 +245,7 @@ class Rounds:
             self.held_bytes -= self._held.pop(step).nbytes()
 
 
-def _following(centre: Centre, step: Step) -> Step:
+def _following(centre: JoinedCentre, step: Step) -> Step:
     """The centre's next step after one in an interval that it has."""
     if step[1] + 1 < centre.description.exchanges:
         return step[0], step[1] + 1

@@ -1,6 +1,7 @@
 """Who is waited for, and what is remembered. A wait that should not happen would hang."""
 
 import random
+import threading
 import time
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
@@ -9,8 +10,8 @@ import numpy as np
 import pytest
 
 from stochcal.errors import FederationError
-from stochcal.roles.aggregator.local import Aggregator
-from support.centres import Centre, grid, means, together
+from stochcal.roles.aggregator.roster import Roster
+from support.centres import Centre, grid, link_to, means, rounds_for, together
 from support.services import eventually
 
 SCALES = {"a": 1, "b": 3, "c": 8}
@@ -19,11 +20,11 @@ NEVER = 30.0  # A deadline that must not be met; `missed` would show it.
 
 class Federation:
     def __init__(self, members="ab", seconds=NEVER, **options):
-        self.aggregator = Aggregator({"f": list(members)}, seconds, **options)
+        self.aggregator = rounds_for(members, seconds, **options)
 
     def centre(self, name, **changes):
         changes.setdefault("scale", SCALES[name])
-        return Centre(name, self.aggregator.link("f", name), **changes).join()
+        return Centre(name, link_to(self.aggregator, name), **changes).join()
 
     @property
     def status(self):
@@ -48,24 +49,26 @@ def pool():
         yield pool
 
 
-def test_without_a_deadline_timing_changes_no_bit():
+def test_within_the_deadline_timing_changes_no_bit():
     spans = {"a": range(0, 4), "b": range(2, 7), "c": range(1, 6), "early": range(90, 91)}
 
     def run(seed):
-        aggregator = Aggregator({"f": [*spans, "failed"]})
+        aggregator = rounds_for([*spans, "failed"], NEVER)
+        joined = threading.Barrier(len(spans) + 1)  # or a late join could begin a new observation
 
-        def one(name):
+        def take_part(name):
             try:
                 return steps(name)
             finally:
-                aggregator.link("f", name).leave()
+                link_to(aggregator, name).leave()
 
         def steps(name):
             rng, span = random.Random(f"{seed}{name}"), spans[name]
             noise = np.random.default_rng(span[0])
             time.sleep(0.01 * rng.random())
-            centre = Centre(name, aggregator.link("f", name), intervals=grid(len(span), span[0]))
+            centre = Centre(name, link_to(aggregator, name), intervals=grid(len(span), span[0]))
             centre.join()
+            joined.wait(NEVER)
             found = []
             for step in range(2 * span[0], 2 * span[-1] + 2):
                 time.sleep(0.002 * rng.random())
@@ -74,8 +77,12 @@ def test_without_a_deadline_timing_changes_no_bit():
                 found.append(average and (average.centres, average.z.tobytes()))
             return found
 
-        calls = [lambda name=name: one(name) for name in spans]
-        return together(*calls, aggregator.link("f", "failed").leave)
+        def fail():
+            joined.wait(NEVER)
+            link_to(aggregator, "failed").leave()
+
+        calls = [lambda name=name: take_part(name) for name in spans]
+        return together(*calls, fail)
 
     first = run(0)
     assert [step and step[0] for step in first[0]] == [None, None, 2, 2, 3, 3, 3, 3]
@@ -188,7 +195,7 @@ def test_a_removed_member_is_turned_away_and_forgotten(pool):
     federation = Federation("abc")
     a, b, c = map(federation.centre, "abc")
     waiting = federation.waiting(pool, c, 0)
-    federation.aggregator.configure({"f": ["a", "b"]})
+    federation.aggregator.configure(Roster({"f": ["a", "b"]}))
     with pytest.raises(FederationError, match="not a member"):
         waiting.result()
     assert means([a, b], 0) == [2, 2]

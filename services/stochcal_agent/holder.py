@@ -24,7 +24,7 @@ _log = logging.getLogger(__name__)
 
 
 @dataclass
-class Tenant:
+class HeldJob:
     """A job, and the role that serves it."""
 
     ticket: Ticket
@@ -44,7 +44,7 @@ class Tenant:
         return self.prepared
 
 
-class Tenancy:
+class JobHolder:
     """Admits one job at a time, so that the memory and thread limits hold for the process."""
 
     def __init__(self, name: str, root: DataRoot, limits: AgentSettings) -> None:
@@ -52,12 +52,12 @@ class Tenancy:
         self.budget, self.threads = memory_budget(limits), thread_count(limits)
         self._lock = threading.Lock()  # held for the length of a call, unless that runs `beside`
         self._beside, self._alone = 0, threading.Condition()
-        self._tenant: Tenant | None = None
+        self._held: HeldJob | None = None
         self._stopping = False
 
     @property
     def occupied(self) -> bool:
-        return self._tenant is not None
+        return self._held is not None
 
     def admit(
         self, ticket: Ticket, caller: str, paths: Sequence[str], settings: Settings, sky: Sky | None
@@ -70,38 +70,38 @@ class Tenancy:
         settings = settings.model_copy(update={"locking": self._limits.locking})
         budget = min(self.budget, memory_budget(settings) if settings.memory else self.budget)
         with self._turn():
-            if (last := self._tenant) and ticket.job != last.ticket.job and caller != last.caller:
+            if (last := self._held) and ticket.job != last.ticket.job and caller != last.caller:
                 raise UnavailableError(f"It is busy with job {last.ticket.job}.")
-            self._evict()
+            self._close_job()
             pool = Pool(min(self.threads, settings.threads or self.threads))
             agent = OverlappingAgent(self._name, pool, budget, self._root.open)
-            self._tenant = tenant = Tenant(ticket, caller, settings, sky, pool, agent)
+            self._held = held = HeldJob(ticket, caller, settings, sky, pool, agent)
             try:
-                tenant.datasets = agent.open(ticket.job, paths, settings, sky)
+                held.datasets = agent.open(ticket.job, paths, settings, sky)
             except BaseException:
-                self._evict()
+                self._close_job()
                 raise
             self.renew(ticket)
             fields = {"job": ticket.job, "budget_bytes": budget, "threads": pool.threads}
             _log.info("Opened", extra={**fields, "sets": list(paths)})
-            return tenant.datasets
+            return held.datasets
 
     @contextmanager
-    def serving(self, ticket: Ticket) -> Iterator[Tenant]:
+    def serving(self, ticket: Ticket) -> Iterator[HeldJob]:
         """The job, to the caller alone."""
         with self._turn():
-            if self._tenant is None or self._tenant.ticket != ticket:
+            if self._held is None or self._held.ticket != ticket:
                 raise LostStateError(f"It does not hold job {ticket.job}.")
             self.renew(ticket)
-            yield self._tenant
+            yield self._held
 
     @contextmanager
-    def beside(self, ticket: Ticket) -> Iterator[Tenant]:
+    def beside(self, ticket: Ticket) -> Iterator[HeldJob]:
         """The job, for a call that may run beside others. It is not closed meanwhile."""
-        with self.serving(ticket) as tenant, self._alone:
+        with self.serving(ticket) as held, self._alone:
             self._beside += 1
         try:
-            yield tenant
+            yield held
         except Exception:
             if self._stopping:
                 raise UnavailableError("It is stopping.") from None
@@ -114,40 +114,40 @@ class Tenancy:
     def release(self, ticket: Ticket, history: Sequence[str]) -> None:
         """Close the job; with `history`, as complete."""
         try:
-            with self.serving(ticket) as tenant:
+            with self.serving(ticket) as held:
                 self._await_calls()
                 try:
-                    tenant.agent.close(ticket.job, history)
+                    held.agent.close(ticket.job, history)
                 finally:
-                    self._evict()
+                    self._close_job()
         except LostStateError:
             if history:
                 raise
 
     def renew(self, ticket: Ticket) -> None:
         """Extend the job's lease."""
-        if (tenant := self._tenant) and tenant.ticket == ticket:
-            tenant.heard = time.monotonic()
+        if (held := self._held) and held.ticket == ticket:
+            held.heard = time.monotonic()
 
     def expire(self) -> None:
         """Free a job whose fusion service has gone silent. Never waits for a call."""
         if not self._lock.acquire(blocking=False):
             return
         try:
-            tenant = None if self._beside else self._tenant
-            if tenant and time.monotonic() - tenant.heard > self._limits.lease_seconds:
-                self._evict()
-                _log.warning("Freed job %s, whose fusion service is silent", tenant.ticket.job)
+            held = None if self._beside else self._held
+            if held and time.monotonic() - held.heard > self._limits.lease_seconds:
+                self._close_job()
+                _log.warning("Freed job %s, whose fusion service is silent", held.ticket.job)
         finally:
             self._lock.release()
 
     def stop(self) -> None:
         """Let the call in progress end, or after a while break it off, and unlock the MSs."""
         self._stopping = True
-        if not self._await_calls(self._limits.stop_seconds) and (tenant := self._tenant):
-            tenant.pool.close()
+        if not self._await_calls(self._limits.stop_seconds) and (held := self._held):
+            held.pool.close()
         with self._lock:
-            self._evict()
+            self._close_job()
 
     def _await_calls(self, seconds: float | None = None) -> bool:
         with self._alone:
@@ -165,14 +165,14 @@ class Tenancy:
                     raise
         raise UnavailableError("It is stopping.")
 
-    def _evict(self) -> None:
+    def _close_job(self) -> None:
         self._await_calls()
-        tenant, self._tenant = self._tenant, None
-        if tenant is None:
+        held, self._held = self._held, None
+        if held is None:
             return
         try:
-            tenant.agent.close(tenant.ticket.job, ())
+            held.agent.close(held.ticket.job, ())
         except StochcalError as error:  # What was not flushed has no checkpoint, and is redone.
             _log.warning("%s", error)
         finally:
-            tenant.pool.close()
+            held.pool.close()

@@ -7,7 +7,8 @@ import pytest
 from prometheus_client import REGISTRY
 
 from stochcal.errors import FederationError
-from stochcal.rpc.clients.aggregator import AggregatorLink
+from stochcal.rpc.clients.aggregator import ConnectionSettings
+from stochcal.rpc.clients.first_release.calls import AggregatorLink
 from stochcal.rpc.security.authority import Authority
 from support.centres import Centre, means, write_model
 from support.services import Services, eventually
@@ -32,7 +33,8 @@ def join(services):
         centres = []
         for name in names:
             credentials = services.credentials("fusion", name)
-            links.append(AggregatorLink(address, "f", credentials, retry_seconds=0.05, **options))
+            settings = ConnectionSettings(address, "f", credentials, **options)
+            links.append(AggregatorLink(settings, retry_seconds=0.05))
             centres.append(Centre(name, links[-1], SCALES[name]).join())
         return centres
 
@@ -87,11 +89,11 @@ def test_absent_at_first_then_killed_then_restarted_unnoticed(services, join):
 
 def test_frozen(services, join):
     server = services.start("aggregator", *PAIR, "--round-seconds=0.7")
-    (a,) = join(server.address, "a", patience_seconds=0.7)
+    (a,) = join(server.address, "a", silence_seconds=0.7)
     rejoined([a])
     with server.frozen():
         assert a.mean(0) is None
-        (b,) = join(server.address, "b", patience_seconds=0.7)
+        (b,) = join(server.address, "b", silence_seconds=0.7)
         assert_alone_at_no_cost([a, b], range(1, 9))
     rejoined([a, b])
     # The stale call may have left one marked as absent, so that it misses a round or two.
@@ -158,12 +160,14 @@ def test_both_ends_move_to_a_new_authority_without_a_restart(services, join, tmp
     for name in "ab":
         identity = services.credentials("fusion", name).identity
         new.issue(identity, services.certs("fusion", name), overwrite=True)
-    lines = [centre.link._connection._lines[-1] for centre in centres]
+    channels = [centre.link._connection._channels[-1] for centre in centres]
     assert means(centres, 1) == [2, 2]
-    for centre, line in zip(centres, lines, strict=True):
-        assert [one.channel is line.channel for one in centre.link._connection._lines] == [False]
+    for centre, before in zip(centres, channels, strict=True):
+        assert [
+            opened.channel is before.channel for opened in centre.link._connection._channels
+        ] == [False]
 
-    stale = Centre("a", AggregatorLink(server.address, "f", old))
+    stale = Centre("a", AggregatorLink(ConnectionSettings(server.address, "f", old)))
     with pytest.raises(FederationError, match="another CA"):
         stale.join()
     stale.link.leave()
@@ -185,7 +189,12 @@ def test_three_hundred_centres_wait_at_once(services):
     names = [f"c{index}" for index in range(300)]
     server = services.start("aggregator", *(f"--member=f/{name}" for name in names))
     centres = [
-        Centre(name, AggregatorLink(server.address, "f", services.credentials("fusion", name)))
+        Centre(
+            name,
+            AggregatorLink(
+                ConnectionSettings(server.address, "f", services.credentials("fusion", name))
+            ),
+        )
         for name in names
     ]
     for centre in centres[::2]:

@@ -17,7 +17,7 @@ from stochcal.config.versions import unused_additions
 from stochcal.errors import InputError, SettingsError
 from stochcal.planning.arguments import selected_columns
 from stochcal.planning.plan import model_directions
-from stochcal.protocol.runs import JobMark, Place, Subject
+from stochcal.protocol.runs import JobMark, QueuePosition, Subject
 from stochcal.rpc.codec import job_settings
 from stochcal.rpc.v1 import fusion_pb2 as wire
 from stochcal.sky import pack
@@ -53,17 +53,25 @@ class _Entry:
     again: bool = False
     removed: bool = False
 
+    def mark(self) -> JobMark:
+        partners = dict(self.partners)
+        return JobMark(self.key, self.id, self.run, self.recipe, partners, self.subject, self.done)
 
-class Places:
-    """Every method is thread-safe. A change is on disk before its method returns."""
 
-    def __init__(self, path: Path) -> None:
-        self._path, self._lock, self._entries = path, threading.RLock(), _read(path)
+class JobHistory:
+    """Meets `History`. Every method is thread-safe, and has saved its change when it returns.
 
-    def submit(
-        self, request: wire.SubmitRequest, directions: tuple[str, ...], active: Collection[str]
-    ) -> None:
-        """Note a job. One that replaces a job of the same id takes its place."""
+    `active` gives the ids of the jobs that are running or queued. It may take another lock, so it
+    is never called under this one.
+    """
+
+    def __init__(self, path: Path, active: Callable[[], Collection[str]]) -> None:
+        self._path, self._active = path, active
+        self._lock, self._entries = threading.RLock(), _read(path)
+
+    def submit(self, request: wire.SubmitRequest, directions: tuple[str, ...]) -> None:
+        """Note a job. One that replaces a job of the same id takes its position."""
+        active = self._active()
         with self._lock:
             entry = self._find(request.id)
             if entry and entry.federation != request.federation:
@@ -77,10 +85,10 @@ class Places:
             entry.sets, entry.directions = _digest(*request.measurement_sets), directions
             inputs = (request.packed_sky.sha256, request.initial_solutions.sha256)
             entry.work = _digest(entry.recipe, entry.sets, *inputs)
-            ended = [one for one in self._entries if one.removed or one.id not in active]
-            entry.repeats = [one.key for one in ended if one.work == entry.work][-_SENT:]
-            old = {one.key for one in ended[:-_KEPT]} - {entry.key}
-            self._entries = [one for one in self._entries if one.key not in old]
+            ended = [other for other in self._entries if other.removed or other.id not in active]
+            entry.repeats = [other.key for other in ended if other.work == entry.work][-_SENT:]
+            old = {other.key for other in ended[:-_KEPT]} - {entry.key}
+            self._entries = [other for other in self._entries if other.key not in old]
             self._save()
 
     def knows(self, job: str) -> bool:
@@ -95,7 +103,7 @@ class Places:
                 self._save()
 
     def remove(self, job: str) -> None:
-        """Free a job's id. One that never ran gives up its place, too."""
+        """Free a job's id. One that never ran gives up its position, too."""
         with self._lock:
             if entry := self._find(job):
                 entry.removed = True
@@ -103,13 +111,13 @@ class Places:
                     self._entries.remove(entry)
                 self._save()
 
-    def keys(self, active: Collection[str]) -> dict[str, list[str]]:
-        """The keys of these jobs, by federation."""
-        found = defaultdict(list)
+    def keys(self) -> dict[str, list[str]]:
+        """The keys of the active jobs, by federation."""
+        found, active = defaultdict(list), self._active()
         with self._lock:
-            for one in self._entries:
-                if one.id in active and not one.removed:
-                    found[one.federation].append(one.key)
+            for entry in self._entries:
+                if entry.id in active and not entry.removed:
+                    found[entry.federation].append(entry.key)
         return found
 
     def introduce(self, job: str, subject: Subject, data: str) -> None:
@@ -120,31 +128,32 @@ class Places:
             entry.subject, entry.data = subject, data
             self._save()
 
-    def meet(self, job: str, partners: Mapping[str, str]) -> None:
+    def record_partners(self, job: str, partners: Mapping[str, str]) -> None:
         with self._lock:
             entry = self._get(job)
             if not partners.items() <= entry.partners.items():
                 entry.partners.update(partners)
                 self._save()
 
-    def place(self, job: str, active: Collection[str]) -> Place:
+    def position(self, job: str) -> QueuePosition:
+        active = self._active()
         with self._lock:
             entry = self._get(job)
-            line = [one for one in self._entries if one.federation == entry.federation]
-            at = line.index(entry)
+            queue = [other for other in self._entries if other.federation == entry.federation]
+            at = queue.index(entry)
             earlier: list[JobMark] = []
             subjects = {entry.sets: entry.subject}
-            for one in reversed(line[max(at - _SENT, 0) : at]):
+            for other in reversed(queue[max(at - _SENT, 0) : at]):
                 # A job that never opened its MSs is taken to mean those of the next that did.
-                known = subjects[one.sets] = one.subject or subjects.get(one.sets)
-                subject = known and replace(known, directions=one.directions)
-                repeated = one.key in entry.repeats and one.data in ("", entry.data)
-                earlier.insert(0, replace(_mark(one), subject=subject, repeated=repeated))
-            later = [_mark(one) for one in line[at + 1 :] if one.id in active and not one.removed]
-            return Place(_mark(entry), tuple(earlier), tuple(later[:_SENT]), entry.again)
+                known = subjects[other.sets] = other.subject or subjects.get(other.sets)
+                subject = known and replace(known, directions=other.directions)
+                repeated = other.key in entry.repeats and other.data in ("", entry.data)
+                earlier.insert(0, replace(other.mark(), subject=subject, repeated=repeated))
+            later = [e.mark() for e in queue[at + 1 :] if e.id in active and not e.removed]
+            return QueuePosition(entry.mark(), tuple(earlier), tuple(later[:_SENT]), entry.again)
 
     def _find(self, job: str) -> _Entry | None:
-        return next((one for one in self._entries if one.id == job and not one.removed), None)
+        return next((e for e in self._entries if e.id == job and not e.removed), None)
 
     def _get(self, job: str) -> _Entry:
         if (entry := self._find(job)) is None:
@@ -152,26 +161,8 @@ class Places:
         return entry
 
     def _save(self) -> None:
-        stored = {"version": FORMAT_VERSION, "jobs": [asdict(one) for one in self._entries]}
+        stored = {"version": FORMAT_VERSION, "jobs": [asdict(entry) for entry in self._entries]}
         atomic.write_text(self._path, json.dumps(stored))
-
-
-@dataclass(frozen=True)
-class JobLine:
-    """Meets `protocol.runs.Line` for one job."""
-
-    places: Places
-    job: str
-    active: Callable[[], Collection[str]]  # gives the ids of the jobs that are running or queued
-
-    def introduce(self, subject: Subject, data: str) -> None:
-        self.places.introduce(self.job, subject, data)
-
-    def place(self) -> Place:
-        return self.places.place(self.job, self.active())
-
-    def meet(self, partners: Mapping[str, str]) -> None:
-        self.places.meet(self.job, partners)
 
 
 def directions_of(request: wire.SubmitRequest, store: JobStore) -> tuple[str, ...]:
@@ -182,11 +173,7 @@ def directions_of(request: wire.SubmitRequest, store: JobStore) -> tuple[str, ..
         directions = model_directions(selected_columns(settings), sky, (0.0, 0.0))
     except (OSError, InputError):
         return ()
-    return tuple(sorted(one.name for one in directions))
-
-
-def _mark(one: _Entry) -> JobMark:
-    return JobMark(one.key, one.id, one.run, one.recipe, dict(one.partners), one.subject, one.done)
+    return tuple(sorted(direction.name for direction in directions))
 
 
 def _overlap(a: Subject, b: Subject) -> bool:
@@ -209,9 +196,9 @@ def _read(path: Path) -> list[_Entry]:
             path, stored["version"], FORMAT_VERSION, "use another --state-dir", SettingsError
         )
         entries = []
-        for one in stored["jobs"]:
-            known = one["subject"] and Subject(**{k: tuple(v) for k, v in one["subject"].items()})
-            entries.append(_Entry(**one | {"subject": known, "directions": (*one["directions"],)}))
+        for job in stored["jobs"]:
+            known = job["subject"] and Subject(**{k: tuple(v) for k, v in job["subject"].items()})
+            entries.append(_Entry(**job | {"subject": known, "directions": (*job["directions"],)}))
     except FileNotFoundError:
         return []
     except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:

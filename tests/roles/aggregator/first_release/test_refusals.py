@@ -11,7 +11,8 @@ import pytest
 from grpc import StatusCode
 
 from stochcal.errors import FederationError
-from stochcal.rpc.clients.aggregator import AggregatorLink
+from stochcal.rpc.clients.aggregator import ConnectionSettings
+from stochcal.rpc.clients.first_release.calls import AggregatorLink
 from stochcal.rpc.codec import aggregator as codec
 from stochcal.rpc.options import MAX_MESSAGE_BYTES
 from stochcal.rpc.security.credentials import IDENTITY_KEY
@@ -30,7 +31,9 @@ def site(tmp_path_factory):
 
         def centre(federation, name, role="fusion", **changes):
             links.append(
-                AggregatorLink(server.address, federation, services.credentials(role, name))
+                AggregatorLink(
+                    ConnectionSettings(server.address, federation, services.credentials(role, name))
+                )
             )
             return Centre(name, links[-1], **changes)
 
@@ -87,7 +90,9 @@ def requests(site, federation="run"):
 
 def outcomes(site, certs, metadata=None, federation="run"):
     calls = requests(site, federation).items()
-    return {site.call(name, one.SerializeToString(), certs, metadata) for name, one in calls}
+    return {
+        site.call(name, request.SerializeToString(), certs, metadata) for name, request in calls
+    }
 
 
 def test_these_calls_succeed_for_a_member(site):

@@ -1,7 +1,4 @@
-"""The aggregator's member lists, and its rounds for centres that know no runs.
-
-Those are the centres of the first release, the others of their federations, and centres that follow
-an outside model. All else is in `runs`.
+"""Admits centres to the rounds of their federations, and answers their exchanges.
 
 A round closes when every member that can still contribute has done so, or at its deadline. A
 member that misses a deadline is not waited for again until it has caught up. Closed rounds are
@@ -13,39 +10,23 @@ import logging
 import threading
 import time
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
-from stochcal.arrays import C128
-from stochcal.consensus.federate import adopt
 from stochcal.errors import FederationError, LostStateError, UnavailableError
 from stochcal.protocol.aggregator import Average, Contribution, Description
 from stochcal.protocol.runs import FederationState
 from stochcal.roles.aggregator import validation as checks
 from stochcal.roles.aggregator.average import CentreView
-from stochcal.roles.aggregator.rounds import Centre, Rounds, Ticket
+from stochcal.roles.aggregator.first_release.rounds import JoinedCentre, Rounds, Ticket
+from stochcal.roles.aggregator.roster import NotMemberError, Roster
 
 _log = logging.getLogger(__name__)
 
 _DEAD_ROUNDS = 5  # deadlines of silence, after which a centre that missed one is taken for dead
 _TURN_SECONDS = 8.0  # that a Join may wait; a released centre gives it 10 s at the least
-
-
-class NotMemberError(FederationError):
-    """The centre is not on the federation's list, or there is no such federation."""
-
-
-class Outside(Protocol):
-    """A model that takes the place of a federation's average."""
-
-    def check(self, description: Description) -> None:
-        """Raise `FederationError` if the model cannot serve this centre."""
-
-    def z(self, description: Description, interval: int) -> C128 | None:
-        """Z (direction, term, station, 2, 2) in the centre's order and basis, if it has one."""
 
 
 @dataclass(frozen=True)
@@ -68,69 +49,34 @@ class _Federation:
 
 
 class Aggregator:
-    """Federations, each with a list of member centres. Every method is thread-safe.
+    """The rounds of every federation. Any thread may call, but only one may `configure`.
 
     Args:
-        federations: The members of each federation.
-        round_seconds: How long a round stays open after its first contribution. With None there
-            is no deadline, every member must call `leave` in the end, and a federation serves
-            one observation.
+        round_seconds: How long a round stays open after its first contribution.
         history_bytes: The most that each federation holds of closed rounds.
         idle_seconds: A centre silent for this long no longer stands in a new observation's way.
-        outside: For some federations, the model to use instead of the average.
     """
 
     def __init__(
-        self,
-        federations: Mapping[str, Collection[str]],
-        round_seconds: float | None = None,
-        *,
-        history_bytes: int = 256 * 2**20,
-        idle_seconds: float = 3600.0,
-        outside: Mapping[str, Outside] | None = None,
+        self, roster: Roster, round_seconds: float, *, history_bytes: int, idle_seconds: float
     ) -> None:
         self.round_seconds = round_seconds
         self._history_bytes = history_bytes
         self._idle_seconds = idle_seconds
         self._federations: dict[str, _Federation] = {}
-        self._outside: dict[str, Outside] = {}
-        self._configuring = threading.Lock()
         self._closed = False
-        self.configure(federations, outside)
+        self.configure(roster)
 
-    def configure(
-        self,
-        federations: Mapping[str, Collection[str]],
-        outside: Mapping[str, Outside] | None = None,
-    ) -> None:
+    def configure(self, roster: Roster) -> None:
         """Replace the member lists. What a removed member contributed is dropped at once."""
-        with self._configuring:
-            for name, state in self._federations.items():
-                with state.lock:
-                    state.rounds.set_members(federations.get(name, ()))
-            self._outside = dict(outside or {})
-            self._federations = {
-                name: self._federations.get(name)
-                or _Federation(Rounds(members, self._history_bytes))
-                for name, members in federations.items()
-            }
-
-    def link(self, federation: str, centre: str) -> "_Link":
-        """The aggregator as one centre sees it."""
-        return _Link(self, federation, centre)
-
-    def federations_of(self, centre: str | None) -> list[str]:
-        """The federations that list a centre, or with None all."""
-        listed = self._federations.items()
-        return sorted(name for name, one in listed if not centre or centre in one.rounds.members)
-
-    def check_member(self, federation: str, centre: str) -> None:
-        """Raise `NotMemberError` unless the federation lists the centre."""
-        self._state(federation, centre)
-
-    def follows_model(self, federation: str) -> bool:
-        """Whether an outside model takes the place of the federation's average."""
-        return federation in self._outside
+        for name, state in self._federations.items():
+            with state.lock:
+                state.rounds.set_members(roster.members.get(name, ()))
+        self._outside = roster.outside
+        self._federations = {
+            name: self._federations.get(name) or _Federation(Rounds(members, self._history_bytes))
+            for name, members in roster.members.items()
+        }
 
     def without_runs(self, federation: str, centre: str, seconds: float) -> list[str]:
         """The other centres, heard within `seconds`, for whose sake a centre must join here."""
@@ -141,9 +87,9 @@ class Aggregator:
             resumes = own is not None and not own.complete()
             return sorted(
                 name
-                for name, one in rounds.centres.items()
-                if name != centre and name not in rounds.left and one.heard > lately
-                if resumes or not one.knows_runs
+                for name, other in rounds.centres.items()
+                if name != centre and name not in rounds.left and other.heard > lately
+                if resumes or not other.knows_runs
             )
 
     def join(
@@ -160,15 +106,13 @@ class Aggregator:
             self._state(federation, centre)
             rounds = state.rounds
             known = rounds.centres.get(centre)
-            if known and centre not in rounds.left and checks.equal(known.description, description):
+            if known and centre not in rounds.left and _equal(known.description, description):
                 known.heard = time.monotonic()
                 return
-            joining = Centre(
-                description, CentreView(description), description.intervals[:, 0].copy()
-            )
-            joining.knows_runs = knows_runs
+            starts = description.intervals[:, 0].copy()
+            joining = JoinedCentre(description, CentreView(description), starts, knows_runs)
             others = {name: c for name, c in rounds.centres.items() if name != centre}
-            refusal, shares_time = checks.compare(joining, others)
+            refusal, shares_time = _compare(joining, others)
             # A centre that resumes behind finished ones still has a use for their rounds.
             rerun = known and (known.finished() or not any(c.finished() for c in others.values()))
             if (refusal or rerun or not shares_time) and self._over(rounds, others):
@@ -208,12 +152,7 @@ class Aggregator:
         estimate = frame.estimate(contribution)
         if outside := self._outside.get(federation):
             known.heard = time.monotonic()
-            if (z := outside.z(description, row)) is None:
-                return None
-            z = adopt(estimate, frame.by_name(z), frame.ambiguity, frame.weighted)
-            # Where the model has no gains, the centre must not be pulled towards zero.
-            z = np.where(z.any((1, 3, 4), keepdims=True), z, estimate.z)
-            return Average(frame.as_given(z), centres=1, external=True)
+            return outside.average(description, frame, row, estimate)
         with state.lock:
             rounds = state.rounds
             if self._closed:
@@ -284,21 +223,17 @@ class Aggregator:
     def _state(self, federation: str, centre: str) -> _Federation:
         state = self._federations.get(federation)
         if state is None or centre not in state.rounds.members:
-            # One message for both, so that an outsider cannot learn which federations exist.
-            raise NotMemberError(
-                f"Centre {centre!r} is not a member of federation {federation[:80]!r}. "
-                "Check the name, or ask the aggregator's operator to list the centre."
-            )
+            raise NotMemberError(federation, centre)
         return state
 
     def _await_turn(self, state: _Federation, centre: str) -> None:
         """Keep a centre's next job out of the observation that its last one has completed."""
         deadline = time.monotonic() + _TURN_SECONDS
-        while self.round_seconds is not None and not self._closed:
+        while not self._closed:
             with state.lock:
                 rounds = state.rounds
                 own = rounds.centres.get(centre)
-                others = {name: one for name, one in rounds.centres.items() if name != centre}
+                others = {name: other for name, other in rounds.centres.items() if name != centre}
                 done = own and own.complete() and centre in rounds.left
                 if not done or self._over(rounds, others):
                     return
@@ -307,8 +242,7 @@ class Aggregator:
             time.sleep(0.05)
 
     def _wait(self, federation: str, state: _Federation, rounds: Rounds, ticket: Ticket) -> None:
-        seconds = self.round_seconds
-        if ticket.done.wait(seconds and max(ticket.opened + seconds - time.monotonic(), 0)):
+        if ticket.done.wait(max(ticket.opened + self.round_seconds - time.monotonic(), 0)):
             return
         with state.lock:
             missing = [] if ticket.done.is_set() else rounds.expire(ticket.step)
@@ -316,30 +250,40 @@ class Aggregator:
         if missing:
             _log.warning("Federation %s goes on without %s", federation, ", ".join(missing))
 
-    def _over(self, rounds: Rounds, others: Mapping[str, Centre]) -> bool:
+    def _over(self, rounds: Rounds, others: Mapping[str, JoinedCentre]) -> bool:
         """Whether the observation has ended, so that the federation's name is free again."""
-        if self.round_seconds is None:
-            return False
         dead_seconds = min(self._idle_seconds, _DEAD_ROUNDS * self.round_seconds)
         return all(
             name in rounds.left
-            or time.monotonic() - one.heard
+            or time.monotonic() - other.heard
             > (dead_seconds if name in rounds.absent else self._idle_seconds)
-            for name, one in others.items()
+            for name, other in others.items()
         )
 
 
-@dataclass(frozen=True)
-class _Link:
-    aggregator: Aggregator
-    federation: str
-    centre: str
+def _compare(joining: JoinedCentre, others: Mapping[str, JoinedCentre]) -> tuple[str | None, bool]:
+    """Any difference from the others, and whether an interval is shared. Adopts their starts."""
+    ours, shares_time = joining.description, False
+    previous = None
+    for name, other in sorted(others.items()):
+        theirs = other.description
+        if previous and _equal(previous, theirs):
+            continue
+        previous = theirs
+        found = checks.differences(ours, theirs)
+        if grid := checks.grid_difference(ours.intervals, theirs.intervals):
+            found.append(grid)
+        if found:
+            return f"compared with centre {name!r}, {'; '.join(found)}", shares_time
+        rows = checks.find_intervals(theirs.intervals, ours.intervals[:, 0])
+        joining.starts[rows >= 0] = other.starts[rows[rows >= 0]]
+        shares_time |= bool((rows >= 0).any())
+    return None, shares_time
 
-    def join(self, description: Description) -> None:
-        self.aggregator.join(self.federation, self.centre, description)
 
-    def exchange(self, contribution: Contribution) -> Average | None:
-        return self.aggregator.exchange(self.federation, self.centre, contribution)
-
-    def leave(self) -> None:
-        self.aggregator.leave(self.federation, self.centre)
+def _equal(a: Description, b: Description) -> bool:
+    """Whether two descriptions are the same in every respect, order included."""
+    return all(
+        np.array_equal(value, b.intervals) if key == "intervals" else value == getattr(b, key)
+        for key, value in vars(a).items()
+    )

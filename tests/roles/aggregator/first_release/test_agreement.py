@@ -4,15 +4,24 @@ import numpy as np
 import pytest
 
 from stochcal.errors import FederationError, LostStateError
-from stochcal.roles.aggregator.local import Aggregator
 from stochcal.roles.aggregator.validation import grid_difference
-from support.centres import DIRECTIONS, SECONDS, START, STATIONS, Centre, grid, means
+from support.centres import (
+    DIRECTIONS,
+    SECONDS,
+    START,
+    STATIONS,
+    Centre,
+    grid,
+    link_to,
+    means,
+    rounds_for,
+)
 
 
 @pytest.fixture
 def centre():
-    aggregator = Aggregator({"f": ["a", "b"]}, round_seconds=20)
-    return lambda name, **changes: Centre(name, aggregator.link("f", name), **changes)
+    aggregator = rounds_for("ab", round_seconds=20)
+    return lambda name, **changes: Centre(name, link_to(aggregator, name), **changes)
 
 
 @pytest.mark.parametrize(
