@@ -18,7 +18,7 @@ _FIX_FIRST = "Shift it to a fixed position first, as with CASA's phaseshift or c
 
 
 @dataclass(frozen=True)
-class Centre:
+class PhaseCentre:
     """A field's phase centre."""
 
     direction: tuple[float, float]
@@ -41,12 +41,12 @@ class Centre:
         return np.column_stack([u * cos + v * sin, v * cos - u * sin, w])
 
 
-def field_centre(field: Field) -> Centre:
+def field_centre(field: Field) -> PhaseCentre:
     """The phase centre as the FIELD table gives it."""
     (ra, dec), frame = field.direction, field.frame
     subject, nominal = f"the phase centre of field {field}", (0.0, 0.0)
     if not frames.is_direction((ra, dec)):
-        return Centre(
+        return PhaseCentre(
             nominal,
             f"PHASE_DIR of field {field} is ({ra}, {dec}), which is no direction in radians. "
             "Repair the FIELD table.",
@@ -54,15 +54,17 @@ def field_centre(field: Field) -> Centre:
     if frame in (*frames.FIXED, *frames.OF_DATE):
         nominal = frames.to_j2000((ra, dec), frame if frame in frames.FIXED else "J2000")
     if field.motion:
-        return Centre(nominal, f"{subject} moves, following {field.motion}. {_FIX_FIRST}")
+        return PhaseCentre(nominal, f"{subject} moves, following {field.motion}. {_FIX_FIRST}")
     if frame not in frames.FIXED:
-        return Centre(nominal, f"{subject} is in the {frame} frame, which moves. {_FIX_FIRST}")
+        return PhaseCentre(nominal, f"{subject} is in the {frame} frame, which moves. {_FIX_FIRST}")
     if not np.isfinite(field.shift).all():
-        return Centre(nominal, "WSCLEAN_DL or WSCLEAN_DM is no number. Repair the FIELD table.")
-    return Centre(nominal, shift=field.shift)
+        return PhaseCentre(
+            nominal, "WSCLEAN_DL or WSCLEAN_DM is no number. Repair the FIELD table."
+        )
+    return PhaseCentre(nominal, shift=field.shift)
 
 
-def with_beam_offset(centre: Centre, receivers: Receivers) -> Centre:
+def with_beam_offset(centre: PhaseCentre, receivers: Receivers) -> PhaseCentre:
     """Allow for BEAM_OFFSET, which at ASKAP leads from the FIELD table to the phase centre."""
     offsets = receivers.beam_offsets
     size = float(np.hypot(*offsets.T).max(initial=0))
@@ -100,7 +102,9 @@ def with_beam_offset(centre: Centre, receivers: Receivers) -> Centre:
     )
 
 
-def with_uv_frame(centre: Centre, frame: str, scan: Scan, rows: Int, positions: F64) -> Centre:
+def with_uv_frame(
+    centre: PhaseCentre, frame: str, scan: Scan, rows: Int, positions: F64
+) -> PhaseCentre:
     """Find which north UVW refers to: that of its own label, of the field's `frame`, or J2000's.
 
     Writers often leave the label at ITRF or J2000 whatever they store. So where there is a choice,

@@ -8,7 +8,7 @@ from stochcal.arrays import F64
 from stochcal.errors import MeasurementSetError
 from stochcal.ms import weights
 from stochcal.ms.applied_beam import AppliedBeam, applied_beam
-from stochcal.ms.centre import Centre, with_beam_offset
+from stochcal.ms.centre import PhaseCentre, with_beam_offset
 from stochcal.ms.feeds import Receivers
 from stochcal.ms.pointing import pointing_error
 from stochcal.ms.selection import Selection
@@ -25,7 +25,7 @@ class Meaning:
     _default_weights: bool  # DATA is read, with weights that the user did not name
 
     @property
-    def centre(self) -> Centre:
+    def centre(self) -> PhaseCentre:
         """The phase centre, with all that qualifies it."""
         return self._selection.centre
 

@@ -8,7 +8,7 @@ import numpy as np
 from stochcal.arrays import F64, Int
 from stochcal.errors import MeasurementSetError
 from stochcal.ms import feeds, metadata, spectral
-from stochcal.ms.centre import Centre, field_centre, with_beam_offset, with_uv_frame
+from stochcal.ms.centre import PhaseCentre, field_centre, with_beam_offset, with_uv_frame
 from stochcal.ms.frames import AS_J2000
 from stochcal.ms.index import RowIndex, occurrences
 from stochcal.ms.layout import RowBlock, Window
@@ -117,7 +117,7 @@ class Selection:
                 row_blocks.append(whole)
         return row_blocks
 
-    def _find_centre(self, positions: F64) -> Centre:
+    def _find_centre(self, positions: F64) -> PhaseCentre:
         """`positions` are those of every ANTENNA row."""
         centre = field_centre(self.field)
         if feeds.read_telescope(self.scan) == feeds.PHASED_TO_BEAM:
