@@ -113,14 +113,14 @@ def test_a_job_turns_to_rounds_whichever_call_finds_no_run(services, tmp_path, r
     address = services.start("aggregator", "--federations", roster).address
     settings = ConnectionSettings(address, "f", services.credentials("fusion", "a"), required=True)
     link = FederationLink(settings, "a", OnlyJob("a"), lambda: False)
-    centre = Centre("a", Participant(link), intervals=grid(4)).join()
+    centre = Centre("a", Participant(link), intervals=grid(51)).join()
     link.introduce(offer := offer_for(centre.description), "")
     if not resumed:  # A job that has checkpoints keeps its axes, and does not ask.
         assert link.agree() is None
-    assert link.begin(agree([offer]), Needs(np.ones(4, bool), np.zeros(4, bool))).solve.all()
+    assert link.begin(agree([offer]), Needs(np.ones(51, bool), np.zeros(51, bool))).solve.all()
     assert ([centre.mean(0), centre.mean(2)], link.warnings()) == ([1, 3], [])
     with pytest.raises(StochcalError, match="--require-federation"):
-        centre.mean(3)
+        centre.mean(50)  # far beyond the model
     link.suspend()
     with pytest.raises(OutOfStepError):
         centre.mean(1)
