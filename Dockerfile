@@ -1,4 +1,4 @@
-# One image for every service and command; see docs/deployment.md.
+# One image for every service and command; see docs/services/deployment.md.
 # The base needs python3, 3.11 or later, with its venv module.
 ARG BASE_IMAGE=python:3.11-slim-bookworm
 

@@ -1,6 +1,6 @@
 # An aggregator and two centres on one machine. `docker compose up` calibrates a simulation.
 #
-# For your own MSs, put these lines in a file .env beside this one; see docs/deployment.md.
+# For your own MSs, put these lines in a file .env beside this one; see docs/services/deployment.md.
 #   NORTH_DATA=/data/low-subbands
 #   SOUTH_DATA=/data/high-subbands
 #   JOB_DIR=/data/job        (holds job.toml and the sky model, and gets the solutions)

@@ -50,12 +50,12 @@ nav:
       - The paper's experiments: validation.md
       - Performance: performance.md
   - Several machines:
-      - Operations: operations.md
-      - Slurm: slurm.md
-      - Deployment: deployment.md
-      - Federations: federation.md
-      - Security: security.md
-      - Protocol: protocol.md
+      - Operations: services/operations.md
+      - Slurm: services/slurm.md
+      - Deployment: services/deployment.md
+      - Federations: services/federation.md
+      - Security: services/security.md
+      - Protocol: services/protocol.md
   - Reference:
       - Options: options.md
       - Python: python.md

@@ -32,7 +32,7 @@ from stochcal.config import tuning
 from stochcal.optimize import lbfgs
 from stochcal.simulate import Scenario, simulate
 from stochcal.simulate import score as score_of
-from support.least_squares import Calibrator
+from support.twins.least_squares import Calibrator
 
 NEVER = 1e30
 

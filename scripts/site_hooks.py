@@ -10,8 +10,8 @@ from pathlib import Path
 from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.exceptions import PluginError
 from mkdocs.structure.files import File, Files, InclusionLevel
+from mkdocs.structure.pages import Page
 
-_OUTWARD = re.compile(r"\]\(\.\./([^)#]+?)/?(#[^)]*)?\)")
 _CONTRIBUTING = "CONTRIBUTING.md"
 
 
@@ -27,6 +27,12 @@ def _listing(root: Path, name: str) -> str:
     )
 
 
+def _outward(page: File) -> re.Pattern[str]:
+    """A page's links that leave docs/: the way up to docs/, the path from the root, any anchor."""
+    up = re.escape("../" * page.src_uri.count("/"))
+    return re.compile(rf"\]\(({up})\.\./([^)#]+?)/?(#[^)]*)?\)")
+
+
 def _page_of(name: str) -> str:
     return "contributing.md" if name == _CONTRIBUTING else f"source-{re.sub(r'[/.]', '-', name)}.md"
 
@@ -37,8 +43,8 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
     text = re.sub(r"\]\((?!https?:|#)", "](../", (root / _CONTRIBUTING).read_text("utf-8"))
     text = text.replace("](../docs/", "](")
     files.append(File.generated(config, _page_of(_CONTRIBUTING), content=text))
-    pages = [page.content_string for page in files.documentation_pages()]
-    for name in sorted({link[0] for page in pages for link in _OUTWARD.findall(page)}):
+    links = (_outward(page).findall(page.content_string) for page in files.documentation_pages())
+    for name in sorted({link[1] for own in links for link in own}):
         if name != _CONTRIBUTING:
             content, unlisted = _listing(root, name), InclusionLevel.NOT_IN_NAV
             files.append(
@@ -47,6 +53,7 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
     return files
 
 
-def on_page_markdown(markdown: str, **_: object) -> str:
+def on_page_markdown(markdown: str, page: Page, **_: object) -> str:
     """Point outward links at those pages."""
-    return _OUTWARD.sub(lambda link: f"]({_page_of(link[1])}{link[2] or ''})", markdown)
+    links = _outward(page.file)
+    return links.sub(lambda link: f"]({link[1]}{_page_of(link[2])}{link[3] or ''})", markdown)

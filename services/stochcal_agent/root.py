@@ -9,9 +9,10 @@ from pathlib import Path, PurePosixPath
 
 from stochcal.config import Settings
 from stochcal.errors import MeasurementSetError, SettingsError
-from stochcal.ms import multi, tables
 from stochcal.ms.dataset import MeasurementSet
 from stochcal.ms.locks import CASACORE
+from stochcal.ms.tables import opening as tables
+from stochcal.ms.writing import multi
 from stochcal.rpc.v1.agent_pb2 import FoundSet
 from stochcal.visibilities.source import open_ms
 from stochcal_agent.recognition import fault_of, is_link_to_set, is_set, is_table

@@ -12,7 +12,7 @@ from stochcal.chain.phasors import phasors
 from stochcal.terms.term import Term
 from stochcal.terms.types import TYPES
 from support.chains import jones_of
-from support.kernel_twin import random_case
+from support.twins.kernel import random_case
 
 UNITS = {"delay": 1e-9, "diagonal-delay": 1e-9, "tec": 0.02, "faraday": 0.2}
 CHAINS = [

@@ -6,7 +6,7 @@ import pytest
 from stochcal.consensus import all_bands, band_modes
 from stochcal.util import thread_pool
 from stochcal.util.thread_pool import Pool
-from support.kernel_twin import dagger, normal
+from support.twins.kernel import dagger, normal
 
 BANDS, DIRECTIONS, STATIONS, TERMS = 5, 3, 7, 2
 GAINS = (BANDS, DIRECTIONS, STATIONS, 2, 2)

@@ -3,7 +3,7 @@ import pytest
 
 from stochcal.consensus.basis import Basis, evaluate, normal_matrix, project
 from stochcal.consensus.centre import Consensus, regularise_to_flat
-from support.kernel_twin import normal
+from support.twins.kernel import normal
 
 SPAN = (115e6, 185e6)
 

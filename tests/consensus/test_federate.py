@@ -5,7 +5,7 @@ from stochcal.consensus.basis import Basis, evaluate
 from stochcal.consensus.federate import Estimate, federate, fit
 from stochcal.jones import gauge
 from support.gauges import GROUPS, in_groups
-from support.kernel_twin import normal
+from support.twins.kernel import normal
 
 SPAN = (115e6, 185e6)
 

@@ -3,7 +3,7 @@ import pytest
 
 from stochcal.consensus import shrinkage
 from stochcal.util.thread_pool import Pool
-from support.kernel_twin import normal
+from support.twins.kernel import normal
 
 SPAN = (115e6, 185e6)
 

@@ -165,7 +165,7 @@ def test_no_key_is_in_the_deployment_files(managed):
 
 
 def test_the_overlays_in_the_manual_render(tmp_path):
-    page = (CHECKOUT / "docs" / "deployment.md").read_text()
+    page = (CHECKOUT / "docs" / "services" / "deployment.md").read_text()
     for path, text in re.findall(r"```yaml\n# (k8s/\S+)\n(.*?)```", page, re.DOTALL):
         (tmp_path / path).parent.mkdir(parents=True)
         bases = os.path.relpath(CHECKOUT / "k8s", (tmp_path / path).parent)

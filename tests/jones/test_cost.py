@@ -7,7 +7,7 @@ from stochcal.jones.direct import DirectBand
 from stochcal.jones.layout import BaselineLayout
 from stochcal.jones.problem import Problem
 from stochcal.util.thread_pool import Pool
-from support.kernel_twin import normal, random_case
+from support.twins.kernel import normal, random_case
 
 
 def kernel(case, jones, precision):

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from stochcal.jones import eigenvectors, gains
-from support.kernel_twin import normal
-from support.least_squares import hermitian
+from support.twins.kernel import normal
+from support.twins.least_squares import hermitian
 
 STATIONS = 9
 

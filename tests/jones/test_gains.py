@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from stochcal.jones import gains
-from support.kernel_twin import normal
+from support.twins.kernel import normal
 
 
 @pytest.mark.parametrize("size", [1e-200, 1, 1e200])

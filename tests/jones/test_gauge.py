@@ -4,7 +4,7 @@ from scipy.linalg import polar
 
 from stochcal.jones import gauge
 from support.gauges import GROUPS, in_groups
-from support.kernel_twin import normal
+from support.twins.kernel import normal
 
 
 @pytest.mark.parametrize("seed", range(5))

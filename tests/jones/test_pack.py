@@ -5,7 +5,7 @@ from stochcal.arrays import LANES
 from stochcal.jones import gains, pack
 from stochcal.jones.layout import BaselineLayout
 from stochcal.jones.problem import planes_of
-from support.kernel_twin import normal, random_case, rows
+from support.twins.kernel import normal, random_case, rows
 
 
 @pytest.mark.parametrize("stations", [2, 3, 7, 8, 9, 16, 17, 62])

@@ -10,7 +10,7 @@ from stochcal.jones import problem as problem_module
 from stochcal.jones.layout import BaselineLayout, Batch
 from stochcal.jones.problem import Problem
 from stochcal.util.thread_pool import Pool
-from support.kernel_twin import normal, random_case
+from support.twins.kernel import normal, random_case
 
 SEEDS = range(4)
 HALF_PRECISION = 2.0**-8

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from stochcal.errors import MeasurementSetError
-from stochcal.ms import cells, scan
+from stochcal.ms.tables import cells, scan
 from support.ms_builder import (
     START,
     Band,

@@ -6,11 +6,11 @@ from casacore import tables
 
 from stochcal.config import ApplySettings, DataSettings
 from stochcal.errors import MeasurementSetError
-from stochcal.ms import saved_weights
-from stochcal.ms.alias import alias_of
 from stochcal.ms.dataset import MeasurementSet
-from stochcal.ms.meaning import POLARISATION_FRAME
+from stochcal.ms.reading.meaning import POLARISATION_FRAME
+from stochcal.ms.records import saved_weights
 from stochcal.ms.restore import restore
+from stochcal.ms.tables.alias import alias_of
 from support.ms_builder import all_sheets, build, edit, grid, look, open_ms, put, same_cells
 from support.ms_runs import make, run, state
 from support.pipeline import column

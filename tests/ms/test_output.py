@@ -12,8 +12,8 @@ import pytest
 from casacore import tables
 
 from stochcal.errors import InputError, MeasurementSetError, StorageError
-from stochcal.ms import journal
 from stochcal.ms.describe import describe
+from stochcal.ms.tables import journal
 from support.ms_builder import (
     Band,
     add_column,
@@ -183,7 +183,7 @@ def test_the_old_column_outlasts_a_failure_to_make_the_new_one(path, monkeypatch
         add_column(table, "OUT")
         table.putcell("OUT", 0, table.getcell("DATA", 0))
         names = table.colnames()
-    monkeypatch.setattr("stochcal.ms.new_column.reserve", full)
+    monkeypatch.setattr("stochcal.ms.writing.new_column.reserve", full)
     with pytest.raises(StorageError, match="No space left"):
         negate(path, overwrite=True)
     with look(path) as table:

@@ -10,9 +10,9 @@ import pytest
 from casacore import tables
 
 from stochcal.errors import MeasurementSetError
-from stochcal.ms import multi
 from stochcal.ms.describe import describe
-from stochcal.ms.new_column import COMMENT
+from stochcal.ms.writing import multi
+from stochcal.ms.writing.new_column import COMMENT
 from support.ms_builder import all_sheets, build, edit, grid, look, open_ms, take
 from support.ms_runs import make
 from support.pipeline import column, digest

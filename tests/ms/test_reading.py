@@ -11,9 +11,9 @@ from casacore import tables
 
 from stochcal.config import DataSettings
 from stochcal.errors import MeasurementSetError
-from stochcal.ms import cells, scan
 from stochcal.ms.dataset import MeasurementSet
 from stochcal.ms.describe import describe
+from stochcal.ms.tables import cells, scan
 from support.ms_builder import (
     Band,
     add_column,

@@ -11,8 +11,8 @@ import pytest
 from casacore import tables
 
 from stochcal.errors import MeasurementSetError
-from stochcal.ms import cells
-from stochcal.ms.tiles import Tiles, find_tiles
+from stochcal.ms.tables import cells
+from stochcal.ms.tables.tiles import Tiles, find_tiles
 from support.ms_builder import Band, all_sheets, build, edit, grid, look, open_ms
 
 TYPES = {"complex": "c8", "dcomplex": "c16", "float": "f4", "double": "f8", "boolean": "?"}

@@ -13,7 +13,7 @@ from stochcal.report.record import Record, read_record
 from stochcal.report.terms import sample_terms
 from stochcal.roles.fusion.choice import Choice
 from stochcal.solutions.h5parm import SolutionFile
-from stochcal.solutions.h5write import write_chain
+from stochcal.solutions.h5parm.writer import write_chain
 from stochcal.solutions.inputs import Header, SolvedWindow
 from stochcal.terms.term import Term
 from support.reports import Page, store, unit_gains

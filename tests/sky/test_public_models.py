@@ -9,7 +9,7 @@ from stochcal.config import SkySettings
 from stochcal.errors import SkyModelError
 from stochcal.sky.load import load_sky
 from stochcal.sky.pack import from_bytes, to_bytes
-from stochcal.sky.predict import Predictor
+from stochcal.sky.predict.predictor import Predictor
 from support.skies import predict_rows, read_sky, stokes_at
 
 # Components, directions and total flux in Jy.

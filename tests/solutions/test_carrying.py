@@ -9,11 +9,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import unitary_group
 
 from stochcal.errors import SolutionsError
-from stochcal.solutions.carry import Carrying
 from stochcal.solutions.h5parm import SolutionFile
-from stochcal.solutions.matching import Match, SolvedWindows
-from stochcal.solutions.sampling import GainSampler, distance_warnings
-from stochcal.solutions.term_sampler import TermSampler
+from stochcal.solutions.interpolation.carry import Carrying
+from stochcal.solutions.sampling.gains import GainSampler, distance_warnings
+from stochcal.solutions.sampling.matching import Match, SolvedWindows
+from stochcal.solutions.sampling.term_sampler import TermSampler
 from support.soltabs import add_soltab, cells, draw, header, store, window
 
 TIMES, FREQS = 5e9 + 10.0 * np.arange(12), 1.2e8 + 1e5 * np.arange(8)

@@ -8,12 +8,12 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from stochcal.errors import SolutionsError
-from stochcal.solutions.convert import convert
+from stochcal.solutions.conversion.convert import convert
+from stochcal.solutions.conversion.multiply import Data, Grid
 from stochcal.solutions.describe import describe
 from stochcal.solutions.h5parm import SolutionFile, read_solutions, write_chain
-from stochcal.solutions.join import join_terms
-from stochcal.solutions.multiply import Data, Grid
-from stochcal.solutions.sampling import sample_term
+from stochcal.solutions.h5parm.join import join_terms
+from stochcal.solutions.sampling.gains import sample_term
 from stochcal.terms.term import product
 from stochcal.terms.types import TYPES
 from support.soltabs import add_soltab, cells, draw, header, multiplied, store, window

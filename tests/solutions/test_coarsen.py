@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from stochcal.errors import SolutionsError
-from stochcal.solutions import multiply
-from stochcal.solutions.convert import convert
+from stochcal.solutions.conversion import multiply
+from stochcal.solutions.conversion.convert import convert
 from stochcal.solutions.h5parm import SolutionFile, read_solutions
 from support.soltabs import cells, draw, header, store, window
 

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from stochcal.errors import SolutionsError
-from stochcal.solutions.convert import convert
+from stochcal.solutions.conversion.convert import convert
 from stochcal.solutions.describe import describe
 from stochcal.solutions.h5parm import SolutionFile, read_solutions
 from support.soltabs import add_soltab

@@ -11,12 +11,12 @@ from numpy.testing import assert_array_equal
 from stochcal.config import Settings, SkySettings
 from stochcal.errors import SettingsError, SolutionsError
 from stochcal.planning.arguments import model_positions, selected_columns
-from stochcal.solutions.carry import Carrying
 from stochcal.solutions.default_name import solutions_path
-from stochcal.solutions.directions import match_directions
 from stochcal.solutions.h5parm import SolutionFile
-from stochcal.solutions.matching import Match, SolvedWindows
-from stochcal.solutions.term_sampler import TermSampler
+from stochcal.solutions.interpolation.carry import Carrying
+from stochcal.solutions.sampling.directions import match_directions
+from stochcal.solutions.sampling.matching import Match, SolvedWindows
+from stochcal.solutions.sampling.term_sampler import TermSampler
 from support.soltabs import cells, draw, header, store, window
 
 TIMES, FREQS = 5e9 + 10.0 * np.arange(4), 1.2e8 + 1e5 * np.arange(4)

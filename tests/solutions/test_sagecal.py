@@ -6,10 +6,10 @@ from casacore.tables import table
 from numpy.testing import assert_allclose, assert_array_equal
 
 from stochcal.errors import SolutionsError
-from stochcal.solutions.convert import convert
+from stochcal.solutions.conversion.convert import convert
 from stochcal.solutions.describe import describe
 from stochcal.solutions.h5parm import SolutionFile, read_solutions, write_solutions
-from stochcal.solutions.sagecal import parse_sagecal, read_sagecal
+from stochcal.solutions.sagecal.reader import parse_sagecal, read_sagecal
 
 # One station; 5 channels in 2 bands; 2 clusters, of 3 chunks and 1. Column c holds 10 c + row.
 TEXT = "# title\n150 0.5 5 2 0.166667 1 2 4\n" + "".join(

@@ -9,12 +9,12 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from stochcal.solutions.carry import Carrying
-from stochcal.solutions.fixed_terms import FixedSampler
 from stochcal.solutions.h5parm import SolutionFile
-from stochcal.solutions.matching import Match, SolvedWindows
-from stochcal.solutions.sampling import GainSampler
-from stochcal.solutions.term_sampler import Distances
+from stochcal.solutions.interpolation.carry import Carrying
+from stochcal.solutions.sampling.fixed_terms import FixedSampler
+from stochcal.solutions.sampling.gains import GainSampler
+from stochcal.solutions.sampling.matching import Match, SolvedWindows
+from stochcal.solutions.sampling.term_sampler import Distances
 from stochcal.terms.term import Term
 from support.chains import jones_of
 from support.soltabs import Drawn, add_soltab, cells, header, store, window

@@ -3,7 +3,7 @@
 import numpy as np
 
 from stochcal.jones import gauge
-from support.kernel_twin import normal
+from support.twins.kernel import normal
 
 GROUPS = np.array([gauge.Ambiguity.UNITARY, gauge.Ambiguity.TWO_PHASES, gauge.Ambiguity.PHASE])
 

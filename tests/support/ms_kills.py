@@ -19,9 +19,9 @@ from pathlib import Path
 import numpy as np
 
 from stochcal.config import DataSettings
-from stochcal.ms import storage
 from stochcal.ms.describe import describe
 from stochcal.ms.restore import restore
+from stochcal.ms.tables import storage
 from support.ms_builder import add_column, edit, look, same_cells
 from support.ms_runs import make, run, same, state
 

@@ -9,7 +9,7 @@ from stochcal.arrays import C64, F64, LANES, Int
 from stochcal.config import SkySettings
 from stochcal.sky.load import load_sky
 from stochcal.sky.model import Components, Sky
-from stochcal.sky.predict import Baselines, Predictor
+from stochcal.sky.predict.predictor import Baselines, Predictor
 from stochcal.sky.spectra import parameter_at
 
 

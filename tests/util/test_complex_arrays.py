@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from stochcal.util import complex_arrays
-from support.kernel_twin import normal
+from support.twins.kernel import normal
 
 
 @pytest.mark.parametrize("seed", range(10))

@@ -7,7 +7,7 @@ import threading
 
 import pytest
 
-from stochcal.ms import journal
+from stochcal.ms.tables import journal
 from stochcal.rpc.security import revocation
 from stochcal.rpc.security.authority import Authority
 from stochcal.util import file_lock

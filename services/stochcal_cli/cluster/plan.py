@@ -124,7 +124,7 @@ def _find_sets(folder: Path) -> tuple[Path, list[str]]:
 
 
 def _lowest_hz(path: Path) -> float:
-    from stochcal.ms import tables
+    from stochcal.ms.tables import opening as tables
     from stochcal.visibilities.source import open_ms
 
     try:

@@ -10,24 +10,17 @@ from numpy.typing import NDArray
 
 from stochcal.arrays import Bool, Int
 from stochcal.errors import MeasurementSetError
-from stochcal.ms import (
-    added_flags,
-    checksums,
-    lineage,
-    marks,
-    output,
-    provenance,
-    saved_weights,
-    unfinished,
-)
-from stochcal.ms.columns import array_columns
+from stochcal.ms import marks
 from stochcal.ms.inputs import Inputs
 from stochcal.ms.layout import RowBlock, Window
-from stochcal.ms.meaning import POLARISATION_FRAME
-from stochcal.ms.new_column import CHECKSUM_SHAPE, TYPES, Kind, NewColumn
-from stochcal.ms.part import Part, Shape
-from stochcal.ms.storage import write_errors, writing
-from stochcal.ms.tables import Table, reading
+from stochcal.ms.reading.columns import array_columns
+from stochcal.ms.reading.meaning import POLARISATION_FRAME
+from stochcal.ms.records import added_flags, checksums, lineage, saved_weights, unfinished
+from stochcal.ms.tables.opening import Table, reading
+from stochcal.ms.tables.storage import write_errors, writing
+from stochcal.ms.writing import output, provenance
+from stochcal.ms.writing.new_column import CHECKSUM_SHAPE, TYPES, Kind, NewColumn
+from stochcal.ms.writing.part import Part, Shape
 
 __all__ = ["MeasurementSet", "RowBlock", "Window"]
 

@@ -10,15 +10,16 @@ from pathlib import Path
 import numpy as np
 
 from stochcal.errors import MeasurementSetError
-from stochcal.ms import metadata, spectral
-from stochcal.ms.cells import cell_shape, rows_per_call
-from stochcal.ms.centre import field_centre
 from stochcal.ms.locks import CASACORE
-from stochcal.ms.multi import open_set
-from stochcal.ms.output import owner_of
-from stochcal.ms.scan import Census, Scan, take_census
-from stochcal.ms.slots import find_slots, stated_seconds
-from stochcal.ms.tables import managers, reading
+from stochcal.ms.metadata import fields as metadata
+from stochcal.ms.metadata import spectral
+from stochcal.ms.metadata.centre import field_centre
+from stochcal.ms.metadata.slots import find_slots, stated_seconds
+from stochcal.ms.tables.cells import cell_shape, rows_per_call
+from stochcal.ms.tables.opening import managers, reading
+from stochcal.ms.tables.scan import Census, Scan, take_census
+from stochcal.ms.writing.multi import open_set
+from stochcal.ms.writing.output import owner_of
 
 
 @dataclass(frozen=True)

@@ -17,18 +17,21 @@ from numpy.typing import NDArray
 from stochcal.arrays import F32, Bool, Int
 from stochcal.config import DataSettings, OutputSettings, Settings
 from stochcal.errors import MeasurementSetError
-from stochcal.ms import added_flags, lineage, marks, multi, output, provenance, weights
-from stochcal.ms.cells import all_fit, fitting_cells, rows_per_call
+from stochcal.ms import marks
 from stochcal.ms.layout import RowBlock
-from stochcal.ms.meaning import POLARISATION_FRAME
-from stochcal.ms.new_column import NewColumn
-from stochcal.ms.part import Shape
-from stochcal.ms.parts import Parts
-from stochcal.ms.reader import Reader, buffer_in
-from stochcal.ms.saved_weights import saved_columns
-from stochcal.ms.storage import Storage, writing
-from stochcal.ms.tables import Table, reading, require_writable
-from stochcal.ms.virtual_model import has_virtual_model
+from stochcal.ms.metadata.virtual_model import has_virtual_model
+from stochcal.ms.reading import weights
+from stochcal.ms.reading.meaning import POLARISATION_FRAME
+from stochcal.ms.reading.reader import Reader, buffer_in
+from stochcal.ms.records import added_flags, lineage
+from stochcal.ms.records.saved_weights import saved_columns
+from stochcal.ms.tables.cells import all_fit, fitting_cells, rows_per_call
+from stochcal.ms.tables.opening import Table, reading, require_writable
+from stochcal.ms.tables.storage import Storage, writing
+from stochcal.ms.writing import multi, output, provenance
+from stochcal.ms.writing.new_column import NewColumn
+from stochcal.ms.writing.part import Shape
+from stochcal.ms.writing.parts import Parts
 
 _ALL = slice(None)
 _RESTORE = "`stochcal restore` undoes that for every program."

@@ -10,14 +10,16 @@ import numpy as np
 
 from stochcal._version import __version__
 from stochcal.config import DataSettings
-from stochcal.ms import added_flags, marks, new_column, provenance, saved_weights
-from stochcal.ms.cells import fitting_cells
-from stochcal.ms.multi import open_set
-from stochcal.ms.part import Part
-from stochcal.ms.parts import Parts
-from stochcal.ms.saved_weights import ORIGINAL, SavedWeights, in_row, saved_columns
-from stochcal.ms.storage import Storage, writing
-from stochcal.ms.tables import managers, require_writable
+from stochcal.ms import marks
+from stochcal.ms.records import added_flags, saved_weights
+from stochcal.ms.records.saved_weights import ORIGINAL, SavedWeights, in_row, saved_columns
+from stochcal.ms.tables.cells import fitting_cells
+from stochcal.ms.tables.opening import managers, require_writable
+from stochcal.ms.tables.storage import Storage, writing
+from stochcal.ms.writing import new_column, provenance
+from stochcal.ms.writing.multi import open_set
+from stochcal.ms.writing.part import Part
+from stochcal.ms.writing.parts import Parts
 
 log = logging.getLogger(__name__)
 

@@ -9,7 +9,7 @@ from stochcal.arrays import F64, Int
 from stochcal.report.gains import Gains
 from stochcal.report.stream import evenly
 from stochcal.solutions.h5parm import SolutionFile
-from stochcal.solutions.table import TermTable
+from stochcal.solutions.h5parm.table import TermTable
 from stochcal.terms.term import Term
 from stochcal.terms.types import TermType, Values
 

@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 
 from stochcal.arrays import C64, F32, F64, Feeds, Int
-from stochcal.sky.predict_mix import apply_beam
+from stochcal.sky.predict.mix import apply_beam
 from stochcal.util.earth import horizon_axes, terrestrial_axes
 
 # The multiples of the parallactic angle, elevation and azimuth that a mount adds, as in casacore.

@@ -68,7 +68,7 @@ def _record(path: Path) -> tuple[set[str], str | None]:
     """The names of the MSs that a solution file was made from, and the field that was chosen."""
     if not os.access(path, os.R_OK) or not path.is_file():
         return set(), None
-    from stochcal.solutions.h5read import SolutionFile
+    from stochcal.solutions.h5parm.reader import SolutionFile
 
     try:
         with SolutionFile(path) as file:

@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from stochcal.errors import SolutionsError
-from stochcal.solutions.choice import choose_solset, solset_names, soltab_types
-from stochcal.solutions.convert import detect_format
+from stochcal.solutions.conversion.convert import detect_format
 from stochcal.solutions.grid import unbounded
-from stochcal.solutions.h5read import SolutionFile, open_hdf5, reading
-from stochcal.solutions.sagecal import parse_sagecal
-from stochcal.solutions.soltab import text
+from stochcal.solutions.h5parm.choice import choose_solset, solset_names, soltab_types
+from stochcal.solutions.h5parm.reader import SolutionFile, open_hdf5, reading
+from stochcal.solutions.h5parm.soltab import text
+from stochcal.solutions.sagecal.reader import parse_sagecal
 from stochcal.terms.term import Term
 
 

@@ -29,7 +29,7 @@ class Pool:
 
     def __init__(self, threads: int) -> None:
         self.threads = threads
-        self.seats = threading.Semaphore(threads)
+        self.running = threading.Semaphore(threads)
         self._executor = ThreadPoolExecutor(max(1, threads - 1), "stochcal")
         self._spare: list[TaskGroup[Any]] = []  # from `submit_background`
         self._fillers = 0  # helpers that are enlisted for those
@@ -147,7 +147,7 @@ class TaskGroup(Generic[Result]):
         """Run the next task, if one is left."""
         if not self.waiting:
             return False
-        with self._pool.seats:
+        with self._pool.running:
             try:
                 with self._changed:
                     if not self.waiting:

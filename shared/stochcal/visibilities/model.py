@@ -11,14 +11,14 @@ from stochcal.config import DataSettings, SkySettings
 from stochcal.errors import MeasurementSetError
 from stochcal.jones.layout import BaselineLayout, Lanes, summand_table
 from stochcal.jones.pack import pack_model
-from stochcal.ms.alias import alias_of
 from stochcal.ms.dataset import MeasurementSet
 from stochcal.ms.layout import RowBlock
 from stochcal.ms.locks import CASACORE
+from stochcal.ms.tables.alias import alias_of
 from stochcal.planning.grid import chunk_parents
 from stochcal.sky.feed_rotation import FeedRotation
 from stochcal.sky.model import Direction, Sky
-from stochcal.sky.predict import Baselines, Predictor
+from stochcal.sky.predict.predictor import Baselines, Predictor
 from stochcal.util.thread_pool import Pool
 from stochcal.visibilities.rotation import feed_rotation, frame_of, turnable
 from stochcal.visibilities.source import VisibilitySource

@@ -6,7 +6,7 @@ from stochcal.config import Product
 from stochcal.errors import MeasurementSetError, SettingsError
 from stochcal.ms.dataset import MeasurementSet
 from stochcal.ms.layout import Window
-from stochcal.ms.meaning import POLARISATION_FRAME
+from stochcal.ms.reading.meaning import POLARISATION_FRAME
 from stochcal.sky.feed_rotation import MOUNTS, FeedRotation
 from stochcal.util.earth import on_earth
 from stochcal.visibilities.source import VisibilitySource

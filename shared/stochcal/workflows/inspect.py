@@ -18,7 +18,7 @@ from stochcal.sky.formats.fields import Document
 from stochcal.sky.formats.sagecal import read_clusters, read_regularisation
 from stochcal.sky.model import Shape
 from stochcal.sky.spectra import polarised
-from stochcal.solutions.convert import detect_format
+from stochcal.solutions.conversion.convert import detect_format
 from stochcal.util.textfile import decode_text, read_bytes
 
 _LISTED = 50  # directions, facets or clusters

@@ -8,7 +8,7 @@ from stochcal.visibilities.checks import check_metadata
 from support import ms_builder as builder
 from support.inputs import refusal
 from support.pipeline import column, mismatch, run
-from support.predict_twin import make_sky
+from support.twins.predict import make_sky
 
 pytest.importorskip("everybeam")
 

@@ -9,7 +9,7 @@ from casacore import tables
 from support import ms_builder as builder
 from support.inputs import calibrate, error, observe, stored
 from support.pipeline import mismatch
-from support.predict_twin import LIGHT, frame
+from support.twins.predict import LIGHT, frame
 
 NOISE = 0.01  # of the signal; a fit takes up only a part of it
 NAMES = [f"S{number}" for number in range(10)]

@@ -7,7 +7,7 @@ from support import geometry
 from support import ms_builder as builder
 from support.inputs import command, error, refusal
 from support.pipeline import column, mismatch
-from support.predict_twin import LIGHT, frame
+from support.twins.predict import LIGHT, frame
 
 NOISE = 0.01
 CENTRE, SOURCE = (0.0, 0.5), (0.004, 0.503)

@@ -11,8 +11,9 @@ import numpy as np
 import pytest
 
 from stochcal.config.quantities import parse_bytes
-from stochcal.ms import cells, marks
+from stochcal.ms import marks
 from stochcal.ms.dataset import MeasurementSet
+from stochcal.ms.tables import cells
 from stochcal.roles.fusion.plain.solver import PlainSolver
 from support import ms_builder as builder
 from support.inputs import CODES, calibrate, command, error, observe, stored

@@ -7,8 +7,8 @@ import pytest
 
 from support.inputs import calibrate, command, error, observe, refusal, stored
 from support.pipeline import mismatch
-from support.predict_twin import ARCSEC, make_sky, twin_predict
 from support.skies import read_sky
+from support.twins.predict import ARCSEC, make_sky, twin_predict
 
 HEADER = "format = Name, Type, Patch, Ra, Dec, I, Q, U, V, ReferenceFrequency, SpectralIndex"
 LN10 = np.log(10)

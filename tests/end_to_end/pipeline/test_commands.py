@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import stochcal
-from stochcal.solutions.sagecal import parse_sagecal
+from stochcal.solutions.sagecal.reader import parse_sagecal
 from stochcal_cli.main import main
 from support.pipeline import column, history, mismatch, run
 

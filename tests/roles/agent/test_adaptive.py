@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from stochcal.roles.agent.adaptive import AdaptiveScheme
-from support.kernel_twin import normal
-from support.least_squares import Calibrator
+from support.twins.kernel import normal
+from support.twins.least_squares import Calibrator
 
 
 @pytest.mark.parametrize(("seed", "gains"), [(0, "full"), (1, "diagonal"), (2, "scalar-phase")])

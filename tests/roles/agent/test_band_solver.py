@@ -7,7 +7,7 @@ import stochcal
 from stochcal.config.tuning import BAND_SOLVE
 from stochcal.jones.gains import KINDS
 from stochcal.simulate import Scenario, score, simulate
-from support.least_squares import Calibrator
+from support.twins.least_squares import Calibrator
 
 # On Gaussian noise the robust cost is about 85% efficient, and it does not minimise the power of
 # baseline errors either. A solve that stalls leaves from several times to a million times more.

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from casacore.tables import table
 
-from stochcal.sky.predict import Predictor
+from stochcal.sky.predict.predictor import Predictor
 from support.skies import predict_rows
 
 

@@ -11,9 +11,9 @@ from stochcal.errors import MeasurementSetError, SettingsError
 from stochcal.sky import beam as beam_module
 from stochcal.sky.beam import StationBeam
 from stochcal.sky.beam_library import Telescope
-from stochcal.sky.predict import Predictor
-from support.predict_twin import make_sky
+from stochcal.sky.predict.predictor import Predictor
 from support.skies import predict_rows, read_sky
+from support.twins.predict import make_sky
 
 pytest.importorskip("everybeam")
 

@@ -8,11 +8,11 @@ import pytest
 
 from stochcal.arrays import LANES
 from stochcal.errors import MeasurementSetError, SettingsError
-from stochcal.sky import predict_channels
 from stochcal.sky.model import Shape
-from stochcal.sky.predict import Baselines, Predictor
-from support.predict_twin import ARCSEC, LIGHT, frame, make_sky, random_sky, twin_predict
+from stochcal.sky.predict import channels as predict_channels
+from stochcal.sky.predict.predictor import Baselines, Predictor
 from support.skies import predict_rows, stokes_at
+from support.twins.predict import ARCSEC, LIGHT, frame, make_sky, random_sky, twin_predict
 
 CENTRE = (1.0, 0.9)
 GRIDS = {

@@ -5,8 +5,8 @@ import pytest
 
 from stochcal.errors import SkyModelError
 from stochcal.sky.spectra import direction_flux, polarised
-from support.predict_twin import LIGHT, make_sky, random_sky, twin_stokes
 from support.skies import stokes_at
+from support.twins.predict import LIGHT, make_sky, random_sky, twin_stokes
 
 WHERE = [0.0, 0.5]
 

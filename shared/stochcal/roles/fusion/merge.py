@@ -18,9 +18,9 @@ from stochcal.jones.gauge import ambiguities, continuous
 from stochcal.protocol.agent import Dataset, Plan
 from stochcal.protocol.summary import Summary, alarms, unfederated_warning
 from stochcal.protocol.warnings import once_each
-from stochcal.solutions.bands import misread_warnings
 from stochcal.solutions.h5parm import SolutionFile, write_chain
-from stochcal.solutions.join import join_terms
+from stochcal.solutions.h5parm.bands import misread_warnings
+from stochcal.solutions.h5parm.join import join_terms
 from stochcal.terms.term import Term, natural_values, product
 from stochcal.terms.types import Values
 

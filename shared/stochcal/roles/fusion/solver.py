@@ -25,7 +25,7 @@ from stochcal.roles.fusion.agents import AgentGroup, fan_out
 from stochcal.roles.fusion.checkpoints import TRACE, Arrays, IntervalResult
 from stochcal.roles.fusion.export import header_of
 from stochcal.sky.model import Sky
-from stochcal.solutions.bands import misread_warnings
+from stochcal.solutions.h5parm.bands import misread_warnings
 from stochcal.solutions.inputs import Header
 from stochcal.terms.term import Chain
 

@@ -11,9 +11,9 @@ from stochcal.config.stored import ConvertSettings
 from stochcal.errors import SettingsError
 from stochcal.ms.dataset import MeasurementSet
 from stochcal.sky.formats.ds9 import format_facets
-from stochcal.solutions.convert import convert, detect_format, writes_text
-from stochcal.solutions.h5read import SolutionFile
-from stochcal.solutions.multiply import Data, Grid
+from stochcal.solutions.conversion.convert import convert, detect_format, writes_text
+from stochcal.solutions.conversion.multiply import Data, Grid
+from stochcal.solutions.h5parm.reader import SolutionFile
 from stochcal.solutions.target import check_target
 from stochcal.util.atomic import atomic_file
 from stochcal.workflows.apply.inherit import solved_settings

@@ -8,10 +8,10 @@ from tempfile import TemporaryDirectory
 
 from stochcal.config import ApplySettings
 from stochcal.errors import SettingsError
-from stochcal.solutions.choice import choose_solset, solset_names, soltab_types
-from stochcal.solutions.convert import convert, detect_format
-from stochcal.solutions.h5read import SolutionFile, open_hdf5, reading
-from stochcal.solutions.wsclean import WSCLEAN_ONLY
+from stochcal.solutions.conversion.convert import convert, detect_format
+from stochcal.solutions.conversion.wsclean import WSCLEAN_ONLY
+from stochcal.solutions.h5parm.choice import choose_solset, solset_names, soltab_types
+from stochcal.solutions.h5parm.reader import SolutionFile, open_hdf5, reading
 from stochcal.workflows.apply.solutions import text_context
 
 log = logging.getLogger(__name__)

@@ -11,11 +11,11 @@ from stochcal.config import ApplySettings
 from stochcal.planning.arguments import sky_of
 from stochcal.protocol.summary import alarms
 from stochcal.sky.model import Direction
-from stochcal.solutions.directions import match_directions
-from stochcal.solutions.h5read import SolutionFile
-from stochcal.solutions.matching import Match, SolvedWindows
-from stochcal.solutions.sampling import GainSampler, distance_warnings
-from stochcal.solutions.term_sampler import Distances
+from stochcal.solutions.h5parm.reader import SolutionFile
+from stochcal.solutions.sampling.directions import match_directions
+from stochcal.solutions.sampling.gains import GainSampler, distance_warnings
+from stochcal.solutions.sampling.matching import Match, SolvedWindows
+from stochcal.solutions.sampling.term_sampler import Distances
 from stochcal.visibilities.source import VisibilitySource
 from stochcal.visibilities.writer import Output, correction_target
 from stochcal.workflows.apply.inherit import solved_settings

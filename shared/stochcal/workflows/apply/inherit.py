@@ -17,7 +17,7 @@ from stochcal.config import (
 )
 from stochcal.errors import InputError, SettingsError
 from stochcal.ms.dataset import MeasurementSet
-from stochcal.solutions.h5read import SolutionFile
+from stochcal.solutions.h5parm.reader import SolutionFile
 from stochcal.workflows.apply.solutions import windows_of
 
 log = logging.getLogger(__name__)

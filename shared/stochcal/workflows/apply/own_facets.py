@@ -13,7 +13,7 @@ from stochcal.sky.facet_geometry import holds, surrounds, to_plane, to_sky
 from stochcal.sky.load import load_facets
 from stochcal.sky.model import Facet
 from stochcal.sky.selection import merged_facets
-from stochcal.solutions.h5read import SolutionFile
+from stochcal.solutions.h5parm.reader import SolutionFile
 from stochcal.solutions.inputs import separations
 from stochcal.workflows.apply.inherit import solved_settings
 

@@ -5,7 +5,7 @@ from stochcal.errors import InputError
 from stochcal.planning.arguments import sky_of
 from stochcal.planning.warnings import mixed_stokes
 from stochcal.sky.spectra import polarised
-from stochcal.solutions.h5read import SolutionFile
+from stochcal.solutions.h5parm.reader import SolutionFile
 from stochcal.workflows.apply.inherit import solved_settings
 
 

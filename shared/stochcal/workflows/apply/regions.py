@@ -18,9 +18,9 @@ from stochcal.sky.facet_record import facet_record
 from stochcal.sky.formats.ds9 import as_written
 from stochcal.sky.formats.fields import listed
 from stochcal.sky.model import Facet
-from stochcal.solutions.h5read import SolutionFile
-from stochcal.solutions.table import indices
-from stochcal.solutions.wsclean import FacetDirections, has_solutions
+from stochcal.solutions.conversion.wsclean import FacetDirections, has_solutions
+from stochcal.solutions.h5parm.reader import SolutionFile
+from stochcal.solutions.h5parm.table import indices
 from stochcal.workflows.apply.own_facets import SAME_PLACE, middle_of, own_facets
 
 _MARGIN = 0.04  # Of an image's half width. WSClean crashes on a facet of a pixel or so.

@@ -13,14 +13,14 @@ from stochcal.config import (
 from stochcal.config.quantities import parse_hertz, parse_seconds
 from stochcal.config.stored import InterpolationSettings
 from stochcal.errors import InputError, SettingsError, SolutionsError
-from stochcal.ms import metadata
 from stochcal.ms.dataset import MeasurementSet
 from stochcal.ms.locks import CASACORE
-from stochcal.ms.multi import open_set
+from stochcal.ms.metadata import fields as metadata
+from stochcal.ms.writing.multi import open_set
 from stochcal.sky.load import load_sky
-from stochcal.solutions.carry import Carrying
-from stochcal.solutions.h5read import SolutionFile
+from stochcal.solutions.h5parm.reader import SolutionFile
 from stochcal.solutions.inputs import SolvedWindow, spans_of
+from stochcal.solutions.interpolation.carry import Carrying
 from stochcal.terms.term import product_type
 from stochcal.terms.types import TYPES
 from stochcal.visibilities.digest import data_digest

@@ -14,7 +14,7 @@ from stochcal.visibilities.model import WindowModel
 from stochcal.visibilities.writer import Gains, Output, sample_spacing, write_block
 
 if TYPE_CHECKING:
-    from stochcal.solutions.sampling import GainSampler
+    from stochcal.solutions.sampling.gains import GainSampler
 
 _GAIN_BYTES = 250  # for each matrix in use, with its planes and temporaries
 

@@ -11,11 +11,11 @@ from stochcal.errors import SolutionsError
 from stochcal.planning.terms import time_cells, window_term
 from stochcal.protocol.agent import Dataset, Plan
 from stochcal.roles.fusion.export import header_of
-from stochcal.solutions.directions import match_directions, serves_all
-from stochcal.solutions.fixed_terms import FixedSampler
 from stochcal.solutions.h5parm import SolutionFile
-from stochcal.solutions.sampling import distance_warnings
-from stochcal.solutions.term_sampler import Distances
+from stochcal.solutions.sampling.directions import match_directions, serves_all
+from stochcal.solutions.sampling.fixed_terms import FixedSampler
+from stochcal.solutions.sampling.gains import distance_warnings
+from stochcal.solutions.sampling.term_sampler import Distances
 from stochcal.terms.spec import Resolution, TermSpec
 from stochcal.terms.term import Term
 

@@ -20,8 +20,8 @@ from stochcal.roles.fusion.plain import adaptive, paper
 from stochcal.roles.fusion.plain.admm import Admm
 from stochcal.roles.fusion.plain.schedule import LAG, Schedule
 from stochcal.roles.fusion.solver import CentreResult, Check, Inputs, Keep, Solver
-from stochcal.solutions.directions import match_directions
 from stochcal.solutions.h5parm import ONE_TERM, SolutionFile
+from stochcal.solutions.sampling.directions import match_directions
 from stochcal.terms.matrices import widen
 from stochcal.terms.term import Chain, Term, natural_values
 from stochcal.terms.types import Channels

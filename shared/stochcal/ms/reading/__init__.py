@@ -1,0 +1,1 @@
+"""Reading the visibilities, weights and flags of one field."""

@@ -1,0 +1,1 @@
+"""Casacore's tables, whatever they hold: opening, locking, cells, tiles and repair after a kill."""

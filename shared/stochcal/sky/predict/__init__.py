@@ -1,0 +1,1 @@
+"""Predicting the coherencies of a sky model's directions."""

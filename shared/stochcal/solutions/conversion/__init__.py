@@ -1,0 +1,1 @@
+"""Turning a solution file into one that another tool can use."""

@@ -1,0 +1,1 @@
+"""Combining the solutions of two times or two frequencies, whatever file they came from."""

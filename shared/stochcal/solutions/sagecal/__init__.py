@@ -1,0 +1,1 @@
+"""SAGECal's solution text."""
