@@ -57,18 +57,20 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch, Services(Path(scratch)) as services:
         # A flat source at the phase centre looks the same in every window.
         scenario = Scenario(preset="micro", field_deg=0, spectral_index=0, channels=4)
-        one = simulate(scenario, Path(scratch, "data"))
-        paths = copies(one.ms[0], count)
+        observation = simulate(scenario, Path(scratch, "data"))
+        paths = copies(observation.ms[0], count)
         agent = services.start("agent", "--data-root", paths[0].parent, centre="site")
         own = ("--agent", agent.address, "--state-dir", Path(scratch, "state"))
         fusion = services.start("fusion", *own, centre="site")
         process, files, started = Path(f"/proc/{agent.process.pid}"), 0, time.monotonic()
         with Client(fusion.address, services.certs("client", "site")) as client:
-            job = client.submit(["copy*.ms"], Settings(sky=one.sky))
+            job = client.submit(["copy*.ms"], Settings(sky=observation.sky))
             for _ in client.watch(job.id):
                 files = max(files, len(list((process / "fd").iterdir())))
             summary = client.wait(job.id)
-        peak = next(one for one in (process / "status").read_text().splitlines() if "VmHWM" in one)
+        peak = next(
+            line for line in (process / "status").read_text().splitlines() if "VmHWM" in line
+        )
         print(
             f"{len(summary.measurement_sets)} sets in {time.monotonic() - started:.0f} s, with "
             f"{files} open files (hard limit {hard}) and {int(peak.split()[1]) // 1000} MB. "

@@ -127,10 +127,10 @@ def calibrate(observation: Observation, *options: object, repeats: int = 3) -> R
     return scored(observation, stochcal("calibrate", *given, repeats=repeats))
 
 
-def against(one: Observation, ours: Result, runs: dict[str, Callable[[], Usage]]) -> Result:
+def against(observation: Observation, ours: Result, runs: dict[str, Callable[[], Usage]]) -> Result:
     """Our result beside those of some peers' runs, each with its time over ours."""
     result = {"stochcal": ours}
     for name, run in runs.items():
         usage = run()
-        result[name] = scored(one, usage) | {"ratio": usage.seconds / ours["seconds"]}
+        result[name] = scored(observation, usage) | {"ratio": usage.seconds / ours["seconds"]}
     return result

@@ -48,33 +48,35 @@ def dp3(paths: Sequence[Path], *keys: str) -> Usage:
     return Usage(sum(run.seconds for run in runs), max(run.peak_mb for run in runs))
 
 
-def _solves(one: Observation, **steps: dict[str, object]) -> Usage:
+def _solves(observation: Observation, **steps: dict[str, object]) -> Usage:
     """Time some DDECal steps, of which the first predicts the model and the last subtracts it."""
-    keys = [f"steps=[{','.join(steps)}]", f"{next(iter(steps))}.sourcedb={one.sky}"]
+    keys = [f"steps=[{','.join(steps)}]", f"{next(iter(steps))}.sourcedb={observation.sky}"]
     for step, own in steps.items():
         usual = {
             "type": "ddecal",
             "propagatesolutions": "true",
-            "h5parm": one.sky.with_name(f"{step}.h5"),
+            "h5parm": observation.sky.with_name(f"{step}.h5"),
         }
         keys += [f"{step}.{key}={value}" for key, value in (usual | own).items()]
-    return dp3(one.ms, *keys, f"{[*steps][-1]}.subtract=true")
+    return dp3(observation.ms, *keys, f"{[*steps][-1]}.subtract=true")
 
 
-def full_jones(one: Observation, slots: int, solver: str) -> Usage:
+def full_jones(observation: Observation, slots: int, solver: str) -> Usage:
     """DP3's full Jones gains in bands of 4 channels."""
     keys = {"mode": "fulljones", "solint": slots, "nchan": 4, "solveralgorithm": solver}
     own = {"maxiter": 10, "solverlbfgs.dof": 2} if solver == "lbfgs" else {"maxiter": 30}
-    return _solves(one, solve=keys | own)
+    return _solves(observation, solve=keys | own)
 
 
-def smoothed(one: Observation, mode: str, slots: int, channels: int, width_hz: float) -> Usage:
+def smoothed(
+    observation: Observation, mode: str, slots: int, channels: int, width_hz: float
+) -> Usage:
     """One of DP3's solves as LOFAR's pipelines set it, smoothed over `width_hz`."""
     grid = {"mode": mode, "solint": slots, "nchan": channels, "smoothnessconstraint": width_hz}
-    return _solves(one, solve=_ITERATIVE | grid)
+    return _solves(observation, solve=_ITERATIVE | grid)
 
 
-def two_solves(one: Observation, width_hz: float) -> Usage:
+def two_solves(observation: Observation, width_hz: float) -> Usage:
     """The recipe of those pipelines: a phase for each slot, and then slow diagonal gains."""
     fast = {
         "mode": "scalarphase",
@@ -89,35 +91,35 @@ def two_solves(one: Observation, width_hz: float) -> Usage:
         "smoothnessconstraint": 16e6,
     }
     both = _ITERATIVE | {"nchan": 4}
-    return _solves(one, fast=both | fast, slow=both | slow)
+    return _solves(observation, fast=both | fast, slow=both | slow)
 
 
-def model_columns(one: Observation) -> list[str]:
+def model_columns(observation: Observation) -> list[str]:
     """A column for each direction's model, predicted unless it is there already."""
-    (path,), names = one.ms, one.truth.direction_names
+    (path,), names = observation.ms, observation.truth.direction_names
     with tables.table(str(path), ack=False) as ms:
         present = ms.colnames()
     columns = [f"MODEL_{k}" for k in range(len(names))]
     for name, column in zip(names, columns, strict=True):
         if column not in present:
-            options = ("--sky", one.sky, "--direction", name, "--output-column", column)
+            options = ("--sky", observation.sky, "--direction", name, "--output-column", column)
             timed([*STOCHCAL, "predict", path, *options])
     return columns
 
 
-def quartical(one: Observation, term: Term) -> Usage:
+def quartical(observation: Observation, term: Term) -> Usage:
     """Time QuartiCal on one MS, without the prediction.
 
     It compiles its kernels for each type of term, so the first run of a type is slow.
     """
-    program, (path,) = _program("goquartical", "STOCHCAL_QUARTICAL"), one.ms
+    program, (path,) = _program("goquartical", "STOCHCAL_QUARTICAL"), observation.ms
     keys: dict[str, dict[str, object]] = {
         "input_ms": {
             "path": path,
             "weight_column": "WEIGHT_SPECTRUM",
             "time_chunk": 4 * term.slots,
         },
-        "input_model": {"recipe": ":".join(model_columns(one)), "apply_p_jones": False},
+        "input_model": {"recipe": ":".join(model_columns(observation)), "apply_p_jones": False},
         "solver": {
             "terms": "[G]",
             "iter_recipe": [_QUARTICAL_ITERATIONS],
@@ -141,6 +143,6 @@ def quartical(one: Observation, term: Term) -> Usage:
             **{f"{what}_directory": path.with_name(what) for what in ("gain", "log")},
         },
     }
-    reset(one.ms)
+    reset(observation.ms)
     words = [f"{group}.{key}={value}" for group, own in keys.items() for key, value in own.items()]
     return timed([program, *words], OPENBLAS_NUM_THREADS="1")

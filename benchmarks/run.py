@@ -49,7 +49,9 @@ WORKLOADS = {
 def against_dp3(name: str, folder: Path) -> Result:
     slots, options, solvers = WORKLOADS[name]
     observation = observe(folder, preset=name)
-    runs = {f"DP3 {one}": partial(peers.full_jones, observation, slots, one) for one in solvers}
+    runs = {
+        f"DP3 {solver}": partial(peers.full_jones, observation, slots, solver) for solver in solvers
+    }
     return against(observation, calibrate(observation, "--interval-slots", slots, *options), runs)
 
 
@@ -57,23 +59,23 @@ def growth(folder: Path) -> Result:
     """Ten times the slots at one budget, in intervals of 10 and in a single interval."""
     result = {}
     for slots in (30, 300):
-        one = observe(folder / str(slots), preset="long", slots=slots)
+        observation = observe(folder / str(slots), preset="long", slots=slots)
         for name, interval in (("observation", 10), ("interval", slots)):
             options = ("--interval-slots", interval, "--memory", "128MB")
-            result[f"{name} of {slots}"] = calibrate(one, *options)
+            result[f"{name} of {slots}"] = calibrate(observation, *options)
     return result
 
 
 def predict(folder: Path) -> Result:
     """1,000 components on one subband of 60 slots."""
-    one = observe(folder, preset="subband", directions=10, sources=100, unmodelled=0)
+    observation = observe(folder, preset="subband", directions=10, sources=100, unmodelled=0)
 
     def model() -> Any:
-        with tables.table(str(one.ms[0]), ack=False) as ms:
+        with tables.table(str(observation.ms[0]), ack=False) as ms:
             return ms.getcol(COLUMN, 0, 5000)
 
-    ours, our_model = stochcal("predict", one.ms, one.sky), model()
-    theirs = peers.dp3(one.ms, "steps=[predict]", f"predict.sourcedb={one.sky}")
+    ours, our_model = stochcal("predict", observation.ms, observation.sky), model()
+    theirs = peers.dp3(observation.ms, "steps=[predict]", f"predict.sourcedb={observation.sky}")
     return {
         "stochcal": asdict(ours),
         "DP3": asdict(theirs),
@@ -95,8 +97,8 @@ def large(folder: Path) -> Result:
 
 
 def start_up(folder: Path) -> Result:
-    one = observe(folder / "micro", preset="micro")
-    command = [*STOCHCAL, "calibrate", *one.ms, "--sky", one.sky, "--overwrite"]
+    observation = observe(folder / "micro", preset="micro")
+    command = [*STOCHCAL, "calibrate", *observation.ms, "--sky", observation.sky, "--overwrite"]
     first, second = (timed(command, STOCHCAL_CACHE_DIR=str(folder / "cache")) for _ in range(2))
     helps = {
         f"{' '.join(words)} (s)": middle(timed([*STOCHCAL, *words]) for _ in range(5)).seconds
@@ -133,8 +135,8 @@ SECTIONS: dict[str, Callable[[Path], Result]] = {
     "survey": partial(surveys.auto, "survey", 24e6),
     "survey-low": partial(surveys.auto, "survey-low", 10e6),
     **{
-        one.__name__: one
-        for one in (
+        benchmark.__name__: benchmark
+        for benchmark in (
             surveys.one_slot,
             surveys.forty,
             surveys.directions,
@@ -144,7 +146,10 @@ SECTIONS: dict[str, Callable[[Path], Result]] = {
         )
     },
     **{name: partial(against_dp3, name) for name in WORKLOADS},
-    **{one.__name__: one for one in (growth, predict, large, start_up, grpc, aggregator)},
+    **{
+        benchmark.__name__: benchmark
+        for benchmark in (growth, predict, large, start_up, grpc, aggregator)
+    },
     "sky": sky,
     "kernel": lambda _: {f"K = {count}": kernel.rates(count) for count in (2, 10)},
 }

@@ -24,39 +24,45 @@ def _field(folder: Path, directions: int, **scenario: object) -> Observation:
 
 def auto(preset: str, width_hz: float, folder: Path) -> Result:
     """`--auto`, its trials included, against DP3's two solves."""
-    one = observe(folder, preset=preset)
-    ours = calibrate(one, "--auto", repeats=1)
-    return against(one, ours, {"DP3 two solves": lambda: peers.two_solves(one, width_hz)})
+    observation = observe(folder, preset=preset)
+    ours = calibrate(observation, "--auto", repeats=1)
+    return against(
+        observation, ours, {"DP3 two solves": lambda: peers.two_solves(observation, width_hz)}
+    )
 
 
 def one_slot(folder: Path) -> Result:
     """Diagonal gains for each slot."""
-    one = observe(folder / "survey", preset="survey")
-    ours = calibrate(one, *_ONE_SLOT)
+    observation = observe(folder / "survey", preset="survey")
+    ours = calibrate(observation, *_ONE_SLOT)
     runs = {
-        "DP3": lambda: peers.smoothed(one, "diagonal", 1, 4, 24e6),
-        "QuartiCal": lambda: _quartical(one, folder, peers.Term("diag_complex", 1, 0)),
+        "DP3": lambda: peers.smoothed(observation, "diagonal", 1, 4, 24e6),
+        "QuartiCal": lambda: _quartical(observation, folder, peers.Term("diag_complex", 1, 0)),
     }
-    return against(one, ours, runs)
+    return against(observation, ours, runs)
 
 
 def forty(folder: Path) -> Result:
     """Phases for 40 directions in intervals of 4 slots."""
-    one = _field(folder / "field", 40)
+    observation = _field(folder / "field", 40)
     runs = {
-        "DP3": lambda: peers.smoothed(one, "scalarphase", 4, 2, 12e6),
-        "QuartiCal": lambda: _quartical(one, folder, peers.Term("diag_complex", 4, 16, True)),
+        "DP3": lambda: peers.smoothed(observation, "scalarphase", 4, 2, 12e6),
+        "QuartiCal": lambda: _quartical(
+            observation, folder, peers.Term("diag_complex", 4, 16, True)
+        ),
     }
     like_quartical = calibrate(
-        one, "--gains", "scalar", "--interval-slots", 4, "--band-channels", 8
+        observation, "--gains", "scalar", "--interval-slots", 4, "--band-channels", 8
     )
-    return against(one, calibrate(one, *_PHASES), runs) | {"stochcal, scalar": like_quartical}
+    return against(observation, calibrate(observation, *_PHASES), runs) | {
+        "stochcal, scalar": like_quartical
+    }
 
 
-def _quartical(one: Observation, folder: Path, term: peers.Term) -> Usage:
+def _quartical(observation: Observation, folder: Path, term: peers.Term) -> Usage:
     """After a run on a small set, which compiles. Having no smoothing, it needs wide bands."""
     peers.quartical(observe(folder / "micro", preset="micro", directions=2), term)
-    return peers.quartical(one, term)
+    return peers.quartical(observation, term)
 
 
 def directions(folder: Path) -> Result:
@@ -69,35 +75,37 @@ def directions(folder: Path) -> Result:
 
 def chunk(folder: Path) -> Result:
     """Ten minutes of a LOFAR survey's data, with 2,000 components."""
-    one = _field(folder / "one", 50, stations=62, sources=40, channels=240, slots=75)
+    observation = _field(folder / "one", 50, stations=62, sources=40, channels=240, slots=75)
     options = (*_CHUNK_PHASES, "--memory", "2GB")
-    alone = calibrate(one, *options, repeats=1)
-    return {"stochcal": alone, "threads": _two_threads(one, folder, *options)}
+    alone = calibrate(observation, *options, repeats=1)
+    return {"stochcal": alone, "threads": _two_threads(observation, folder, *options)}
 
 
 def threads(folder: Path) -> Result:
     """What a second thread is worth in half of the chunk's channels."""
-    one = _field(folder / "one", 50, stations=62, channels=120, slots=96)
-    return _two_threads(one, folder, *_CHUNK_PHASES)
+    observation = _field(folder / "one", 50, stations=62, channels=120, slots=96)
+    return _two_threads(observation, folder, *_CHUNK_PHASES)
 
 
 def threads_short(folder: Path) -> Result:
     """The same where the gains are solved for each slot, as a chain and as a plain solve."""
-    one = observe(folder / "one", preset="survey", slots=360)
+    observation = observe(folder / "one", preset="survey", slots=360)
     return {
-        "--auto": _two_threads(one, folder, "--auto"),
-        "one slot": _two_threads(one, folder, *_ONE_SLOT),
+        "--auto": _two_threads(observation, folder, "--auto"),
+        "one slot": _two_threads(observation, folder, *_ONE_SLOT),
     }
 
 
-def _two_threads(one: Observation, folder: Path, *options: object) -> Result:
+def _two_threads(observation: Observation, folder: Path, *options: object) -> Result:
     """Two threads on one run, against two runs at once on a thread each, which share nothing."""
-    twin = Observation.open(shutil.copytree(one.sky.parent, folder / "twin"))
+    twin = Observation.open(shutil.copytree(observation.sky.parent, folder / "twin"))
 
     def run(count: int, *observations: Observation) -> float:
         return at_once([(own.ms, own.sky) for own in observations], *options, "--threads", count)
 
-    shared, apart = np.array([(run(2, one), run(1, one, twin)) for _ in range(_TURNS)]).T
+    shared, apart = np.array(
+        [(run(2, observation), run(1, observation, twin)) for _ in range(_TURNS)]
+    ).T
     shutil.rmtree(folder / "twin")
     return {
         "two threads (s)": shared.tolist(),

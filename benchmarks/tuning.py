@@ -55,18 +55,18 @@ def calibrator(
     seed: int, _: Path, silent: int = 0, options: dict[str, Any] | None = None, **scenario: Any
 ) -> Solve:
     """Bands with unrelated gains. The first `silent` stations record only noise."""
-    one = Calibrator(seed, **{"bands": 6} | scenario)
-    lost = (one.p < silent) | (one.q < silent)
-    one.data[lost] -= one.signal[lost]
-    scored = ~(one.flags | one.hit | lost[:, None])
+    case = Calibrator(seed, **{"bands": 6} | scenario)
+    lost = (case.p < silent) | (case.q < silent)
+    case.data[lost] -= case.signal[lost]
+    scored = ~(case.flags | case.hit | lost[:, None])
 
     def solve() -> Outcome:
-        model, solved = one.solve(**options or {})
+        model, solved = case.solve(**options or {})
         error, signal = (
-            np.linalg.norm(v[scored & solved]) for v in (model - one.signal, one.signal)
+            np.linalg.norm(v[scored & solved]) for v in (model - case.signal, case.signal)
         )
         ratio = (error / signal) ** 2 if signal else 1
-        return _outcome(10 * np.log10(ratio), one.result.solutions, one.result.counts, silent)
+        return _outcome(10 * np.log10(ratio), case.result.solutions, case.result.counts, silent)
 
     return solve
 
@@ -244,7 +244,9 @@ def measure(solve: Solve) -> Outcome:
 def compare(usual: dict[str, Any], changed: dict[str, Any]) -> str:
     """One line of the report, from arrays (seed, field of `Outcome`) for each scenario."""
     names = list(changed)
-    before, after = (np.array([one[name].mean(0) for name in names]) for one in (usual, changed))
+    before, after = (
+        np.array([outcome[name].mean(0) for name in names]) for outcome in (usual, changed)
+    )
     loss = np.nan_to_num(after - before, nan=np.inf)
     parts = [
         f"{loss[:, 0].max():+.2f} dB in {names[loss[:, 0].argmax()]} ({loss[:, 0].min():+.2f})"
@@ -278,13 +280,15 @@ def main() -> None:
                     SCENARIOS[name](seed, Path(folder, f"{name}{seed}"))
                     for seed in range(arguments.seeds)
                 ]
-                usual[name] = np.array([measure(one) for one in solves[name]])
+                usual[name] = np.array([measure(result) for result in solves[name]])
                 means = zip(Outcome._fields, usual[name].mean(0), strict=True)
                 print(f"  [{name}]", ", ".join(f"{key} {mean:.3g}" for key, mean in means))
             group = GROUP_OF[field]
             # A value of another type would have the kernels compiled again.
             with mock.patch.object(group, field, type(getattr(group, field))(value)):
-                changed = {name: np.array([measure(one) for one in solves[name]]) for name in names}
+                changed = {
+                    name: np.array([measure(result) for result in solves[name]]) for name in names
+                }
             print(f"{field} = {value:g}: {compare(usual, changed)}", flush=True)
 
 

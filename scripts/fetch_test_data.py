@@ -56,10 +56,14 @@ def unpack(archive: bytes) -> Files:
     """The regular files of a tar or zip archive. Nothing is written to disk."""
     if archive.startswith(b"PK"):
         with zipfile.ZipFile(io.BytesIO(archive)) as zipped:
-            names = [one.filename for one in zipped.infolist() if not one.is_dir()]
+            names = [entry.filename for entry in zipped.infolist() if not entry.is_dir()]
             return {PurePosixPath(name): zipped.read(name) for name in names}
     with tarfile.open(fileobj=io.BytesIO(archive)) as tar:
-        return {PurePosixPath(one.name): tar.extractfile(one).read() for one in tar if one.isfile()}
+        return {
+            PurePosixPath(member.name): tar.extractfile(member).read()
+            for member in tar
+            if member.isfile()
+        }
 
 
 def within(files: Files, folder: PurePosixPath) -> Files:

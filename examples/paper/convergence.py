@@ -76,8 +76,8 @@ def plot(runs: dict[str, Run], path: Path) -> None:
     """The three residuals at each step."""
     figure = Figure(figsize=(9, 3.4), layout="constrained")
     for axes, name in zip(figure.subplots(1, 3, sharey=True), RESIDUALS, strict=True):
-        for label, one in runs.items():
-            values = one.residuals[name]
+        for label, run in runs.items():
+            values = run.residuals[name]
             look = {"color": "black", "marker": "."} if label == "Default" else {}
             axes.semilogy(1 + np.arange(len(values)), values, label=label, lw=0.9, **look)
         axes.set(title=f"{name.capitalize()} residual", xlabel="Step")
@@ -93,10 +93,10 @@ def run(folder: Path, plots: Path, seed: int, noise: float, rounds: int) -> None
     plot(runs, plots / "paper-residuals.png")
     print("| Scheme | Steps | Dual | Primal | Federated | Score | CPU time |")
     print("|---" * 7 + "|")
-    for label, one in runs.items():
-        ends = " | ".join(f"{one.residuals[name][-1]:.2g}" for name in RESIDUALS)
-        steps = len(one.residuals["dual"])
-        print(f"| {label} | {steps} | {ends} | {one.score_db:.1f} dB | {one.cpu_s:.0f} s |")
+    for label, run in runs.items():
+        ends = " | ".join(f"{run.residuals[name][-1]:.2g}" for name in RESIDUALS)
+        steps = len(run.residuals["dual"])
+        print(f"| {label} | {steps} | {ends} | {run.score_db:.1f} dB | {run.cpu_s:.0f} s |")
     alone = calibrate(observation, **LITERAL | {"rho": 0, "rounds": 4})
     cells = f"{len(alone.residuals['dual'])} | | | | {alone.score_db:.1f} dB | {alone.cpu_s:.0f} s"
     print(f"| Paper, ρ = 0: no consensus | {cells} |")

@@ -113,7 +113,7 @@ def run(folder: Path, plots: Path, seed: int, noise: float, slots: int) -> None:
     plot(observation, columns, plots / "paper-subtraction.png")
     print("| Column | At the source | Image RMS |", " | ".join(PARTS), "| Score |")
     print("|---" * (4 + len(PARTS)) + "|")
-    for name, one in columns.items():
-        kept = " | ".join(f"{one.kept[label]:.1%}" if one.kept else "" for label in PARTS)
-        image = f"{one.source_jy:.3f} Jy | {one.image.noise:.3f} Jy"
-        print(f"| {TITLES[name]} | {image} | {kept} | {one.score_db:.1f} dB |")
+    for name, outcome in columns.items():
+        kept = " | ".join(f"{outcome.kept[label]:.1%}" if outcome.kept else "" for label in PARTS)
+        image = f"{outcome.source_jy:.3f} Jy | {outcome.image.noise:.3f} Jy"
+        print(f"| {TITLES[name]} | {image} | {kept} | {outcome.score_db:.1f} dB |")

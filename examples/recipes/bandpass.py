@@ -65,9 +65,9 @@ def measure(
 def rows(folder: Path, seed: int) -> Iterator[list[str]]:
     yield ["Slots in the interval", "Size of DATA", "Peak memory", "Error of the gains", "Unsolved"]
     for slots in (10, 100, 1000):
-        one = measure(folder / str(slots), seed, slots)
-        sizes = (f"{size:.0f} MiB" for size in (one.data_mib, one.peak_mib))
-        yield [str(slots), *sizes, f"{one.error:.1%}", f"{one.lost:.0%}"]
+        run = measure(folder / str(slots), seed, slots)
+        sizes = (f"{size:.0f} MiB" for size in (run.data_mib, run.peak_mib))
+        yield [str(slots), *sizes, f"{run.error:.1%}", f"{run.lost:.0%}"]
 
 
 if __name__ == "__main__":

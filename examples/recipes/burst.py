@@ -84,8 +84,8 @@ def measure(folder: Path, seed: int, fluence_jy_s: float, interval_slots: int = 
 def rows(folder: Path, seed: int) -> Iterator[list[str]]:
     yield ["Fluence", "Slots in an interval", "Fluence recovered", "Position error"]
     for fluence, slots in ((1, 10), (10, 10), (100, 10), (1, 1)):
-        one = measure(folder / f"{fluence}-{slots}", seed, fluence, slots)
-        yield [f"{fluence} Jy s", str(slots), f"{one.kept:.1%}", f"{one.offset_arcsec:.1f}″"]
+        run = measure(folder / f"{fluence}-{slots}", seed, fluence, slots)
+        yield [f"{fluence} Jy s", str(slots), f"{run.kept:.1%}", f"{run.offset_arcsec:.1f}″"]
 
 
 if __name__ == "__main__":

@@ -69,7 +69,10 @@ def ranges(trials: list[dict[str, F64]]) -> Iterator[list[str]]:
     """A row for each choice, with the mean and the range of its trials."""
     for name in trials[0]:
         shares = 100 * np.array([trial[name] for trial in trials]).T
-        yield [name, *(f"{one.mean():.0f}% ({one.min():.0f}–{one.max():.0f})" for one in shares)]
+        yield [
+            name,
+            *(f"{share.mean():.0f}% ({share.min():.0f}–{share.max():.0f})" for share in shares),
+        ]
 
 
 if __name__ == "__main__":

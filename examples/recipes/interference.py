@@ -22,7 +22,7 @@ def detected(values: C64, truth: Bool) -> float:
     low, high, trials = 0.5, 8.0, []
     for _ in range(6):  # Bisect the threshold, then interpolate between the nearest trials.
         threshold = (low * high) ** 0.5
-        mask = np.array([find_interference(one, threshold=threshold) for one in values])
+        mask = np.array([find_interference(values, threshold=threshold) for values in values])
         trials.append([mask[~truth].mean(), mask[truth].mean()])
         low, high = (threshold, high) if trials[-1][0] > FALSE_ALARMS else (low, threshold)
     alarms, found = np.transpose(sorted(trials))

@@ -91,7 +91,9 @@ def calibrate_over_grpc(
             with embedded_job(paths, spread, sky, dry_run=True) as job:
                 # One centre chooses for itself. Several are told, so that all is as when embedded.
                 lines = job.dry_run(choose=settings.centres > 1)
-                log.info("%s", "\n".join(one for one in lines if not one.startswith("Warning: ")))
+                log.info(
+                    "%s", "\n".join(line for line in lines if not line.startswith("Warning: "))
+                )
             shutil.rmtree(folder, ignore_errors=True)
             job_checkpoints.begin()
             if job.choice:
@@ -100,7 +102,10 @@ def calibrate_over_grpc(
         if choice:
             settings = choice.applied_to(settings)
             plan = make_plan(settings, sky, datasets)
-        lowest = {one.path: min(float(s.freq_hz.min()) for s in one.spectra) for one in datasets}
+        lowest = {
+            dataset.path: min(float(s.freq_hz.min()) for s in dataset.spectra)
+            for dataset in datasets
+        }
         groups = split_by_frequency(lowest, settings.centres)
         centres = {f"centre{index:04}": group for index, group in enumerate(groups)}
         stores = {centre: JobStore(folder / centre) for centre in centres}

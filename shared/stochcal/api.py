@@ -159,7 +159,7 @@ def _settings(kind: type[Model], base: Model | None, options: Mapping[str, objec
 
 
 def _paths(ms: Paths) -> list[Path]:
-    return [Path(ms)] if isinstance(ms, str | os.PathLike) else [Path(one) for one in ms]
+    return [Path(ms)] if isinstance(ms, str | os.PathLike) else [Path(ms) for ms in ms]
 
 
 def _ignore(_: Progress) -> None:

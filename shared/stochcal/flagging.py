@@ -236,7 +236,9 @@ def flag_column(
         pending.seek(0)
         for _ in range(waiting):
             (window, slot, *rows), bits = np.load(pending).tolist(), np.load(pending)
-            row_block = next(one for one in ms.row_blocks(window, slot) if rows[0] in one.rows)
+            row_block = next(
+                row_block for row_block in ms.row_blocks(window, slot) if rows[0] in row_block.rows
+            )
             part = row_block.part(np.isin(row_block.rows, rows))
             mask = np.unpackbits(bits, axis=1, count=len(part.freq_hz)).astype(bool)
             ms.add_flags(part, mask[..., None])

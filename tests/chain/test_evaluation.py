@@ -56,9 +56,9 @@ class Setting:
 
     def twin_cost(self, factors=None):
         jones = np.eye(2, dtype=complex)
-        for one in factors or self.factors:
-            natural = TYPES[one.kind].natural(one.values[0, one.channel_cells]).swapaxes(1, 2)
-            jones = jones @ jones_of(one.kind, natural, self.freq_hz, self.feeds)
+        for term in factors or self.factors:
+            natural = TYPES[term.kind].natural(term.values[0, term.channel_cells]).swapaxes(1, 2)
+            jones = jones @ jones_of(term.kind, natural, self.freq_hz, self.feeds)
         jones = np.broadcast_to(jones, (len(jones), *self.case.jones.shape))
         case, parts = (
             self.case,
@@ -71,7 +71,7 @@ class Setting:
             for at in parts
         )
         return sum(
-            one.cost_and_gradient(own, 0.5)[0] for one, own in zip(cases, jones, strict=True)
+            case.cost_and_gradient(own, 0.5)[0] for case, own in zip(cases, jones, strict=True)
         )
 
     def fit_perfectly(self):
@@ -80,10 +80,10 @@ class Setting:
         self.block.weights[...] = self.block.weights.max(2, keepdims=True)
 
     def moved(self, index, step):
-        one = self.factors[index]
+        term = self.factors[index]
         return [
             *self.factors[:index],
-            replace(one, values=one.values + step),
+            replace(term, values=term.values + step),
             *self.factors[index + 1 :],
         ]
 
@@ -96,7 +96,9 @@ def test_the_gradient_is_that_of_the_numpy_twin(kinds, polarised, feeds):
     cost, gradients = setting.derivatives()
     for index, factor in enumerate(setting.factors):
         step = 1e-5 * UNITS.get(factor.kind, 1) * rng.standard_normal(factor.values.shape)
-        ahead, behind = (setting.twin_cost(setting.moved(index, one)) for one in (step, -step))
+        ahead, behind = (
+            setting.twin_cost(setting.moved(index, change)) for change in (step, -step)
+        )
         assert (gradients[index] * step).sum() == pytest.approx((ahead - behind) / 2, rel=2e-3)
     # The fast kernels leave out the cross-hands, whose cost no such gain changes.
     other = setting.moved(0, 1e4 * step if len(kinds) == 1 else 0.1 * UNITS.get(kinds[0], 1))
@@ -126,19 +128,22 @@ def test_a_diagonal_chain_gives_what_the_general_one_does(seed):
     kinds = [*rng.choice(kinds, rng.integers(4)), "tec"]
     setting = Setting(kinds, polarised, feeds, seed, stations=int(rng.integers(3, 20)))
     factors = []
-    for one in setting.factors:  # The slot is in the second time cell, and a fixed gain is bad.
-        values = np.concatenate([one.values + 1, one.values])
-        cells, wanted = one.channel_cells[:: rng.choice([1, -1])], rng.random() < 0.7
+    for factor in setting.factors:  # The slot is in the second time cell, and a fixed gain is bad.
+        values = np.concatenate([factor.values + 1, factor.values])
+        cells, wanted = factor.channel_cells[:: rng.choice([1, -1])], rng.random() < 0.7
         if not wanted:
             values[1, 0, 0, :, rng.integers(3)] = np.nan
-        where = np.array([[-2.0, -1.0], [-1.0, 1.0]]), one.freq_edges, one.common, cells
-        factors.append(Term(one.kind, *where, values=values, solved=wanted, reference_hz=1e8))
+        where = np.array([[-2.0, -1.0], [-1.0, 1.0]]), factor.freq_edges, factor.common, cells
+        factors.append(Term(factor.kind, *where, values=values, solved=wanted, reference_hz=1e8))
     chains = setting.chain(factors), GeneralChain(setting.terms(factors))
     assert isinstance(chains[0], DiagonalChain)
     given = (0.0, setting.block, setting.precision)
     fast, general = (
-        [*one.derivatives(*given, True)[1], np.nan_to_num(one.correlation(*given, len(kinds) - 1))]
-        for one in chains
+        [
+            *chain.derivatives(*given, True)[1],
+            np.nan_to_num(chain.correlation(*given, len(kinds) - 1)),
+        ]
+        for chain in chains
     )
     for found, expected in zip(fast, general, strict=True):
         np.testing.assert_allclose(found, expected, atol=2e-5 * np.abs(expected).max())

@@ -32,7 +32,11 @@ class Engine:
 
     def _list(self, filters, **_):
         wanted = {tuple(label.split("=", 1)) for label in filters["label"]}
-        names = [name for name, one in self.stored.items() if wanted <= set(one["labels"].items())]
+        names = [
+            name
+            for name, container in self.stored.items()
+            if wanted <= set(container["labels"].items())
+        ]
         return [self._container(name) for name in names]
 
     def _container(self, name):

@@ -23,16 +23,18 @@ REQUIRED = "(required)"
 def _parameters(function):
     """Each parameter's default, and whether it may be given by name and at which position."""
     described = {}
-    for position, one in enumerate(inspect.signature(function).parameters.values()):
-        if one.kind in (one.VAR_POSITIONAL, one.VAR_KEYWORD):
-            described["*" if one.kind is one.VAR_POSITIONAL else "**"] = {}
+    for position, parameter in enumerate(inspect.signature(function).parameters.values()):
+        if parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD):
+            described["*" if parameter.kind is parameter.VAR_POSITIONAL else "**"] = {}
             continue
-        default = re.sub(r"<function .*>", "(a function)", repr(one.default))
-        described[one.name] = {"default": REQUIRED if one.default is one.empty else default}
-        if one.kind is not one.POSITIONAL_ONLY:
-            described[one.name]["by name"] = True
-        if one.kind is not one.KEYWORD_ONLY:
-            described[one.name]["position"] = position
+        default = re.sub(r"<function .*>", "(a function)", repr(parameter.default))
+        described[parameter.name] = {
+            "default": REQUIRED if parameter.default is parameter.empty else default
+        }
+        if parameter.kind is not parameter.POSITIONAL_ONLY:
+            described[parameter.name]["by name"] = True
+        if parameter.kind is not parameter.KEYWORD_ONLY:
+            described[parameter.name]["position"] = position
     return described
 
 
@@ -57,7 +59,7 @@ def _class(kind):
         }
     members = {name: value for name, value in inspect.getmembers(kind) if name[0] != "_"}
     fields = (
-        [one.name for one in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
+        [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
     )
     return {
         "parameters": _parameters(kind),
@@ -105,11 +107,11 @@ def _option(parameter):
 
 
 def _commands(command, path):
-    arguments = [one for one in command.params if one.param_type_name == "argument"]
-    parameters = {f"argument {n}": _option(one) for n, one in enumerate(arguments, 1)}
-    for one in command.params:
-        if one not in arguments:
-            parameters |= dict.fromkeys([*one.opts, *one.secondary_opts], _option(one))
+    arguments = [param for param in command.params if param.param_type_name == "argument"]
+    parameters = {f"argument {n}": _option(argument) for n, argument in enumerate(arguments, 1)}
+    for param in command.params:
+        if param not in arguments:
+            parameters |= dict.fromkeys([*param.opts, *param.secondary_opts], _option(param))
     yield path, {"parameters": parameters}
     for name, child in getattr(command, "commands", {}).items():
         yield from _commands(child, f"{path} {name}")

@@ -62,14 +62,14 @@ def test_rows_that_are_left_out_may_hold_anything(random, pool):
 
 
 def test_the_products_in_each_mode_and_in_the_bands_that_have_one(random, pool):
-    one, other = normal(random, 2, *GAINS)
+    left, other = normal(random, 2, *GAINS)
     of_one, of_other = random.normal(size=(2, BANDS, TERMS))
     of_one[1] = of_other[1] = 0
-    modes = [np.einsum("bm,bk...->mk...", *pair) for pair in ((of_one, one), (of_other, other))]
+    modes = [np.einsum("bm,bk...->mk...", *pair) for pair in ((of_one, left), (of_other, other))]
     each = (modes[0].conj() * modes[1]).real.sum((2, 3, 4))
-    whole = np.delete((one.conj() * other).real, 1, 0).sum((0, 2, 3, 4))
+    whole = np.delete((left.conj() * other).real, 1, 0).sum((0, 2, 3, 4))
     np.testing.assert_allclose(
-        band_modes.mode_products(pool, one, of_one, other, of_other), np.vstack([each, whole])
+        band_modes.mode_products(pool, left, of_one, other, of_other), np.vstack([each, whole])
     )
 
 

@@ -31,9 +31,11 @@ def test_weighted_average_of_narrow_subbands_beats_each_of_them(seed):
             fit(Basis("bernstein", 3, tuple(freq_hz[[0, -1]])), freq_hz, noisy, np.ones((8, 3)))
         )
     errors = [
-        np.linalg.norm(evaluate(one.basis.matrix(np.linspace(*one.basis.range_hz, 8)), own) - truth)
+        np.linalg.norm(
+            evaluate(estimate.basis.matrix(np.linspace(*estimate.basis.range_hz, 8)), own) - truth
+        )
         / np.linalg.norm(truth)
-        for one, own, truth in zip(
+        for estimate, own, truth in zip(
             estimates, federate(estimates, GROUPS, True), truths, strict=True
         )
     ]

@@ -22,7 +22,7 @@ def test_shrinkage_is_never_worse_than_keeping_everything(strength, seed):
     power = modes.power(seen, w * seen, Pool(1))
     kept = modes.keep(seen, shrinkage.fractions(power, 320 * modes.sizes[:, None]), Pool(1))
     assert power.sum() == pytest.approx((w * np.abs(seen) ** 2).sum())
-    risk, free = ((w * np.abs(one - truth) ** 2).sum() for one in (kept, seen))
+    risk, free = ((w * np.abs(part - truth) ** 2).sum() for part in (kept, seen))
     assert risk <= min(1.01, 1.6 * strength**2 + 1e-9) * free
 
 

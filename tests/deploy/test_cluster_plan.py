@@ -33,15 +33,15 @@ def test_sets_are_split_by_frequency_and_resources_shared(folder):
         ms.renamecol("DATA", "OTHER")
     made = plan(folder, 2, 2, memory="1GB", threads=6)
     assert made.centres == {"centre1": ("e", "deep/d", "c"), "centre2": ("b", "a")}
-    agents = [one for one in made.services if one.identity.role == "agent"]
-    assert [one.networks for one in agents] == [("centre1",)] * 2 + [("centre2",)] * 2
+    agents = [service for service in made.services if service.identity.role == "agent"]
+    assert [agent.networks for agent in agents] == [("centre1",)] * 2 + [("centre2",)] * 2
     assert {(a.settings["memory"], a.settings["threads"]) for a in agents} == {("250000000B", "2")}
 
 
 def test_one_centre_needs_no_aggregator_and_the_folder_may_be_a_set(folder):
     made = plan(folder / "a")
     assert (made.folder, made.centres) == (folder, {"centre1": ("a",)})
-    assert [one.identity.role for one in made.services] == ["fusion", "agent"]
+    assert [service.identity.role for service in made.services] == ["fusion", "agent"]
 
 
 def test_a_set_linked_from_outside_is_not_left_out_in_silence(folder, caplog):

@@ -184,8 +184,8 @@ class TestCompose:
             assert (int(uid) > 0, int(capabilities, 16), root) == (True, 0, "ro")
             assert files == ["ca.crt", "tls.crt", "tls.key"]
             keys.add(key)
-            mounted = [one.get("Name", "") for one in container.attrs["Mounts"]]
-            assert [one for one in mounted if "-key" in one] == [f"{stack.name}_{name}-key"]
+            mounted = [entry.get("Name", "") for entry in container.attrs["Mounts"]]
+            assert [mount for mount in mounted if "-key" in mount] == [f"{stack.name}_{name}-key"]
             ports = container.attrs["HostConfig"]["PortBindings"] or {}
             hosts = [binding["HostIp"] for each in ports.values() for binding in each]
             assert hosts == ["127.0.0.1"] * ("fusion" in name)
@@ -208,9 +208,11 @@ class TestCompose:
                 assert stack[victim].wait()["StatusCode"] == 137
             stack[victim].start()
         summaries = north.wait("killed"), south.wait("killed")
-        assert [one.unfederated for one in summaries] == [(), ()]
+        assert [summary.unfederated for summary in summaries] == [(), ()]
         assert summaries[1].resumed >= 15
-        assert [one["job"] for one in logged(stack["north-agent2"], "Opened")].count("killed") > 1
+        assert [record["job"] for record in logged(stack["north-agent2"], "Opened")].count(
+            "killed"
+        ) > 1
         assert_same_result(data, federated)
 
     def test_a_centre_that_is_cut_off_for_a_while_loses_nothing(self, stack, submit, federated):
@@ -222,7 +224,7 @@ class TestCompose:
         time.sleep(8)
         assert north.status("cut").state == "running"
         uplink.connect(stack["aggregator"], aliases=["aggregator"])
-        assert [one.wait("cut").unfederated for one in (north, south)] == [(), ()]
+        assert [container.wait("cut").unfederated for container in (north, south)] == [(), ()]
         assert_same_result(data, federated)
 
     def test_down_leaves_no_volume_after_the_change_of_data(self, stack, own):
@@ -242,7 +244,7 @@ def test_a_cluster_calibrates_and_removes_only_its_own(image, pristine, federate
 
     def there():
         containers = engine.containers.list(all=True, filters={"name": name})
-        return sorted(one.name for one in (*containers, *engine.networks.list(names=[name])))
+        return sorted(made.name for made in (*containers, *engine.networks.list(names=[name])))
 
     volumes = set(engine.volumes.list())
     stranger = engine.containers.create(image, name=f"{name}-centre1-fusion")
@@ -257,11 +259,15 @@ def test_a_cluster_calibrates_and_removes_only_its_own(image, pristine, federate
         assert main(up) == 2
         assert main([*status, "--json"]) == 0
         members = [json.loads(line) for line in capsys.readouterr().out.splitlines()]
-        assert [one["measurement_sets"] for one in members if one["role"] == "agent"] == [
+        assert [member["measurement_sets"] for member in members if member["role"] == "agent"] == [
             *[["sb0.ms", "sb1.ms"]] * 2,
             *[["sb2.ms", "sb3.ms"]] * 2,
         ]
-        clients = [Client(one["address"], one["client_certs"]) for one in members if one["address"]]
+        clients = [
+            Client(member["address"], member["client_certs"])
+            for member in members
+            if member["address"]
+        ]
         for client in clients:
             client.submit([], data.settings(), id="job", federation="local")
         for client in clients:

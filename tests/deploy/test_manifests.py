@@ -30,26 +30,26 @@ def managed():
     return render("overlays/cert-manager")
 
 
-def place(one):
-    return one["metadata"]["namespace"], one["metadata"]["name"]
+def place(item):
+    return item["metadata"]["namespace"], item["metadata"]["name"]
 
 
 def validate(objects, version):
-    for one in objects:
-        kubernetes_validate.validate(one, version, strict=True)
+    for item in objects:
+        kubernetes_validate.validate(item, version, strict=True)
 
 
 @pytest.mark.parametrize("folder", ["centre", "aggregator", "job"])
 def test_each_base_stands_alone(folder):
     objects = render(folder)
-    assert len({one["metadata"].get("namespace") for one in objects} - {None}) == 1
+    assert len({item["metadata"].get("namespace") for item in objects} - {None}) == 1
     validate(objects, OLDEST)
-    external = [one for one in of_kind(objects, "Service") if "type" in one["spec"]]
+    external = [item for item in of_kind(objects, "Service") if "type" in item["spec"]]
     assert len(external) == (folder == "aggregator")
 
 
 def test_the_overlays_pass_a_validation_that_can_fail(demo, managed):
-    assert [one for one in managed if "cert-manager.io" not in one["apiVersion"]] == demo
+    assert [item for item in managed if "cert-manager.io" not in item["apiVersion"]] == demo
     validate(demo, NEWEST)
     typo = copy.deepcopy(workloads(demo)[0])
     typo["spec"]["template"]["spec"]["containers"][0]["securityContext"]["readOnlyRoot"] = True
@@ -78,7 +78,7 @@ def test_pods_keep_to_the_restricted_profile_and_have_limits(demo):
 
 
 def test_the_policies_allow_only_the_links_that_a_job_needs(demo):
-    namespaces = {one["metadata"]["name"]: one["metadata"] for one in of_kind(demo, "Namespace")}
+    namespaces = {item["metadata"]["name"]: item["metadata"] for item in of_kind(demo, "Namespace")}
     pods = [(place(w)[0], w["spec"]["template"]["metadata"]["labels"]) for w in workloads(demo)]
 
     def selects(selector, labels):
@@ -91,9 +91,10 @@ def test_the_policies_allow_only_the_links_that_a_job_needs(demo):
 
     def lets(pod, direction, side, other, port):
         policies = [
-            one["spec"]
-            for one in of_kind(demo, "NetworkPolicy")
-            if matches(one["spec"], place(one)[0], pod) and direction in one["spec"]["policyTypes"]
+            item["spec"]
+            for item in of_kind(demo, "NetworkPolicy")
+            if matches(item["spec"], place(item)[0], pod)
+            and direction in item["spec"]["policyTypes"]
         ]
         return not policies or any(
             {"port": port} in rule["ports"]
@@ -129,7 +130,7 @@ def test_cert_manager_issues_every_secret_with_the_names_that_services_check(man
         namespace, pod = place(workload)[0], workload["spec"]["template"]
         role = pod["metadata"]["labels"][COMPONENT]
         who = Identity(role, "" if role == "aggregator" else namespace.removeprefix("stochcal-"))
-        (secret,) = (one["secret"] for one in pod["spec"]["volumes"] if "secret" in one)
+        (secret,) = (volume["secret"] for volume in pod["spec"]["volumes"] if "secret" in volume)
         spec = specs[namespace, secret["secretName"]]
         assert spec["uris"] == [who.uri]
         assert spec.get("dnsNames", []) == [who.server_name] * (role != "client")
@@ -142,8 +143,12 @@ def test_the_kubelet_is_not_told_to_change_the_users_files():
     pod = agents["spec"]["template"]["spec"]
     assert "fsGroup" not in pod["securityContext"]
     # Without it, root owns the key and every new claim, so the agent must need neither's group.
-    assert [one["secret"]["defaultMode"] for one in pod["volumes"] if "secret" in one] == [0o444]
-    assert [one["metadata"]["name"] for one in agents["spec"]["volumeClaimTemplates"]] == ["data"]
+    assert [volume["secret"]["defaultMode"] for volume in pod["volumes"] if "secret" in volume] == [
+        0o444
+    ]
+    assert [volume["metadata"]["name"] for volume in agents["spec"]["volumeClaimTemplates"]] == [
+        "data"
+    ]
 
 
 def test_compose_names_every_volume_that_the_image_declares():
@@ -151,9 +156,9 @@ def test_compose_names_every_volume_that_the_image_declares():
     project = yaml.safe_load((CHECKOUT / "docker-compose.yml").read_text())
     for name, service in project["services"].items():
         named = [
-            one.split(":")[1]
-            for one in service["volumes"]
-            if one.split(":")[0] in project["volumes"]
+            volume.split(":")[1]
+            for volume in service["volumes"]
+            if volume.split(":")[0] in project["volumes"]
         ]
         assert set(declared) <= set(named), name
 
@@ -186,7 +191,7 @@ def test_the_overlays_in_the_manual_render(tmp_path):
     variable = fusion["spec"]["template"]["spec"]["containers"][0]["env"][-1]
     assert variable["name"] == "https_proxy"
     assert variable["valueFrom"]["configMapKeyRef"] == {"name": place(site)[1], "key": "PROXY"}
-    (policy,) = (one for one in of_kind(behind, "NetworkPolicy") if place(one)[1] == "fusion")
+    (policy,) = (item for item in of_kind(behind, "NetworkPolicy") if place(item)[1] == "fusion")
     port = int(site["data"]["PROXY"].rpartition(":")[2])
     assert {"ports": [{"port": port}]} in policy["spec"]["egress"]
 

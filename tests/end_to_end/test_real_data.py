@@ -60,8 +60,8 @@ class HoldOut:
     def power_left(self, residual):
         """The share of the hidden samples' power that is left once the model is subtracted."""
         left, given = (
-            np.sum(self.weights * np.abs(one) ** 2, where=self.scored, dtype=float)
-            for one in (self.truth + np.nan_to_num(residual), self.truth)
+            np.sum(self.weights * np.abs(values) ** 2, where=self.scored, dtype=float)
+            for values in (self.truth + np.nan_to_num(residual), self.truth)
         )
         return left / given
 
@@ -93,7 +93,7 @@ class HoldOut:
         channels = values.shape[1]
         padding = [(0, 0), (0, -channels % min(channels, self.case.band_channels)), (0, 0)]
         padded = np.pad(values, padding, constant_values=fill)
-        joined = np.hstack([padded[self.window == one] for one in range(self.case.windows)])
+        joined = np.hstack([padded[self.window == index] for index in range(self.case.windows)])
         return np.repeat(joined, 4, axis=2)
 
     def _copy_for_dp3(self):
@@ -174,8 +174,8 @@ def test_gains_that_run_away_in_dead_channels_are_not_subtracted(seed, public_da
     held = HoldOut(public_ms("hera19.ms"), Case("hera19"), seed)
     held.stochcal(public_data / "real" / "hera19.skymodel")
     left, given = (
-        np.sum(np.abs(one) ** 2, (0, 2), where=~held.flags).reshape(-1, 4).sum(1)
-        for one in (column(held.path, "RESIDUAL_DATA"), held.shown)
+        np.sum(np.abs(values) ** 2, (0, 2), where=~held.flags).reshape(-1, 4).sum(1)
+        for values in (column(held.path, "RESIDUAL_DATA"), held.shown)
     )
     assert (left <= 10 * given).all()
 

@@ -58,7 +58,9 @@ def test_sums_by_station_count_each_end_of_a_baseline(stations):
     layout, (p, q) = BaselineLayout(stations), np.triu_indices(stations, 1)
     row = layout.place(p, q, np.ones((len(p), 3))).row
     values = np.random.default_rng(stations).random((2, len(p)))
-    expected = [np.bincount(p, one, stations) + np.bincount(q, one, stations) for one in values]
+    expected = [
+        np.bincount(p, values, stations) + np.bincount(q, values, stations) for values in values
+    ]
     np.testing.assert_allclose(layout.by_station(np.where(row >= 0, values[:, row], 0)), expected)
 
 

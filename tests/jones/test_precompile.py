@@ -6,7 +6,7 @@ from stochcal.simulate import Scenario, simulate
 
 
 def test_a_run_needs_just_the_variants_that_are_compiled_ahead(tmp_path, monkeypatch):
-    one = simulate(Scenario(preset="micro"), tmp_path)
+    observation = simulate(Scenario(preset="micro"), tmp_path)
     ahead = (
         solve.solve_bands,
         normal_equations.gradients,
@@ -18,5 +18,5 @@ def test_a_run_needs_just_the_variants_that_are_compiled_ahead(tmp_path, monkeyp
     precompile.compile_solver()
     precompile.compile_scatter()
     assert all(marked._variants for marked in ahead)
-    stochcal.calibrate(one.ms, sky=one.sky)
+    stochcal.calibrate(observation.ms, sky=observation.sky)
     assert [len(set(marked._variants.values())) for marked in ahead] == [1] * len(ahead)

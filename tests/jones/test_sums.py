@@ -75,7 +75,7 @@ def test_elsewhere_all_agree_with_the_triangle_of_full_gains(seed, factored, pol
     ours, full = reduced(case, jones, kind, factored), reduced(case, jones, gains.FULL, False)
     allowed = HALF_PRECISION if factored else 1e-5
     assert ours.cost(elsewhere) == pytest.approx(full.cost(elsewhere), rel=allowed)
-    slopes = (along(kind, elsewhere, one.gradient(elsewhere)[0]) for one in (ours, full))
+    slopes = (along(kind, elsewhere, part.gradient(elsewhere)[0]) for part in (ours, full))
     assert distance(*slopes) < allowed
     assert ours.common_gain(elsewhere) == pytest.approx(full.common_gain(elsewhere), rel=allowed)
 
@@ -165,6 +165,6 @@ def test_the_size_is_as_budgeted_and_linear_in_many_summands(summands, samples):
     layout = BaselineLayout(9)
     made = sums.new_sums(3, layout, summands, samples, 2)
     size = sums.band_bytes(layout, summands, samples, 2)
-    assert sum(one.nbytes for one in made) - made.filled.nbytes == 3 * size
+    assert sum(array.nbytes for array in made) - made.filled.nbytes == 3 * size
     if summands == 100 and samples:
         assert sums.band_bytes(layout, 400, samples, 2) <= 4 * size

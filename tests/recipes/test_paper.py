@@ -33,10 +33,10 @@ def test_lbfgs_reads_far_fewer_mini_batches_than_adam(tmp_path, seed):
 
 def test_a_large_alpha_hurts_and_the_default_scores_best(tmp_path, seed):
     runs = convergence.compare(simulate(Scenario(seed=seed, slots=10), tmp_path), rounds=4)
-    small, one, large, default = runs.values()
-    assert large.residuals["primal"][-1] > 2 * one.residuals["primal"][-1]
-    assert default.score_db < min(small.score_db, one.score_db, large.score_db)
-    assert one.score_db < -20
+    small, single, large, default = runs.values()
+    assert large.residuals["primal"][-1] > 2 * single.residuals["primal"][-1]
+    assert default.score_db < min(small.score_db, single.score_db, large.score_db)
+    assert single.score_db < -20
     convergence.plot(runs, tmp_path / "plot.png")
 
 

@@ -24,7 +24,7 @@ def reduced(folder, jones, gains="diagonal"):
 
 
 def findings(gains, record=RUN, data=None):
-    return " ".join(one.finding for one in advise(gains, record, data))
+    return " ".join(advice.finding for advice in advise(gains, record, data))
 
 
 def statistics_of(folder, change, rows=None):

@@ -72,9 +72,9 @@ def test_weights_flags_and_batches_match_a_direct_sum(tmp_path, monkeypatch):
         table.putcell("DATA", 1, np.full((8, 4), np.nan, complex))
     with look(path) as table:
         names = ("DATA", "WEIGHT_SPECTRUM", "FLAG", "FLAG_ROW", "UVW", "ANTENNA1", "ANTENNA2")
-        data, weight, flag, flag_row, uvw, one, two = map(table.getcol, names)
+        data, weight, flag, flag_row, uvw, antenna1, antenna2 = map(table.getcol, names)
     weight = 1 / (1 / weight[..., :2]).sum(axis=2) * ~flag[..., :2].any(axis=2)
-    weight[flag_row | (one == two)] = weight[1] = 0
+    weight[flag_row | (antenna1 == antenna2)] = weight[1] = 0
     intensity = np.nan_to_num(data[..., :2].mean(axis=2))
     image = dirty_image([path], "DATA", pixels=32, pixel_rad=0.01)
     for row, column in ((16, 16), (3, 28), (30, 9)):

@@ -83,7 +83,7 @@ def test_a_matrix_is_shown_as_amplitudes_and_phases(tmp_path):
     phase = draw(elements=4)
     path = store_chain(tmp_path / "s.h5", [("full", [2, 0.1, 0.2, 3] * np.exp(1j * phase))])
     gains, (sample,) = sampled(path)
-    amplitude, angle, cross = (one.by_station[0] for one in sample.quantities)
+    amplitude, angle, cross = (quantity.by_station[0] for quantity in sample.quantities)
     assert np.allclose(amplitude, [2, 3]) and np.allclose(cross, [0.1, 0.2])
     wanted = (phase[0, 0] - phase[0, 0, gains.reference])[..., [0, 3]]
     np.testing.assert_allclose(angle, np.degrees(wanted), atol=1e-3)

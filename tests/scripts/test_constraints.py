@@ -15,10 +15,11 @@ EXTRAS = PROJECT["optional-dependencies"]
 def versions(requirements, operator):
     """The version after `operator` in each requirement, or None, by package."""
     return {
-        canonicalize_name(one.name): next(
-            (Version(part.version) for part in one.specifier if part.operator == operator), None
+        canonicalize_name(requirement.name): next(
+            (Version(part.version) for part in requirement.specifier if part.operator == operator),
+            None,
         )
-        for one in map(Requirement, requirements)
+        for requirement in map(Requirement, requirements)
     }
 
 
@@ -35,5 +36,5 @@ def test_the_oldest_pins_are_the_lower_bounds():
 def test_every_requirement_has_a_recent_pin_that_meets_it():
     recent = pins("constraints.txt")
     for group in (PROJECT["dependencies"], *EXTRAS.values()):
-        for one in map(Requirement, group):
-            assert recent[canonicalize_name(one.name)] in one.specifier, one
+        for requirement in map(Requirement, group):
+            assert recent[canonicalize_name(requirement.name)] in requirement.specifier, requirement

@@ -118,6 +118,10 @@ def test_a_mirror_gives_the_derived_files_and_mends_a_changed_one(site):
 
 def test_the_list_describes_the_test_data(public_data):
     entries = list(fetch_test_data.read_list(fetch_test_data.LIST))
-    assert all(one.derived or (one.repository and one.commit and one.path) for one in entries)
-    present = [one for one in entries if not one.derived or (public_data / one.name).exists()]
-    assert [one.name for one in present if not fetch_test_data.is_good(one, public_data)] == []
+    assert all(
+        entry.derived or (entry.repository and entry.commit and entry.path) for entry in entries
+    )
+    present = [
+        entry for entry in entries if not entry.derived or (public_data / entry.name).exists()
+    ]
+    assert [path.name for path in present if not fetch_test_data.is_good(path, public_data)] == []

@@ -25,7 +25,10 @@ def sites(services, root):
         for name in SETS
     }
     yield sites
-    for service in (hub, *(one for site in sites.values() for one in (site.fusion, *site.agents))):
+    for service in (
+        hub,
+        *(process for site in sites.values() for process in (site.fusion, *site.agents)),
+    ):
         service.kill()
 
 

@@ -54,7 +54,7 @@ def test_agents_with_volumes_of_their_own_match_too(services, pristine, referenc
         shutil.copytree(path, home / "same.ms")
     with pytest.raises(MeasurementSetError, match=r"north-0.*north-1.*different MSs"):
         site.client.wait(site.client.submit(["same.ms"], data.settings()).id)
-    assert [one.stop() for one in (site.fusion, *site.agents)] == [0, 0, 0]
+    assert [process.stop() for process in (site.fusion, *site.agents)] == [0, 0, 0]
 
 
 def test_submitting_twice_runs_once_and_another_job_cannot_take_the_id(site, data):
@@ -66,7 +66,7 @@ def test_submitting_twice_runs_once_and_another_job_cannot_take_the_id(site, dat
     with pytest.raises(SettingsError, match="Choose another id"):
         site.submit(data, "sb1.ms")
     site.client.remove(job)
-    assert job not in [one.id for one in site.client.jobs()]
+    assert job not in [job.id for job in site.client.jobs()]
     assert not (site.state / "jobs" / job).exists()
 
 
@@ -97,7 +97,7 @@ def test_a_job_may_lower_an_agents_limits_but_not_raise_them(site, data):
         job = f"{data.name}-{name}"
         changes = {"memory": memory, "threads": 64, "solutions_only": True, "interval_slots": 24}
         site.client.wait(site.submit(data, "sb0.ms", id=job, **changes))
-        (opened,) = (one for one in site.agents[0].logged("Opened") if one["job"] == job)
+        (opened,) = (record for record in site.agents[0].logged("Opened") if record["job"] == job)
         assert (opened["budget_bytes"], opened["threads"]) == (budget, 2)
     assert "RESIDUAL_DATA" not in data.columns()
 

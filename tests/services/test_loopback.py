@@ -57,7 +57,9 @@ def test_a_killed_run_leaves_no_process_and_resumes_to_the_embedded_result(data,
     found, wanted = read_solutions(data.solutions), read_solutions(federated.solutions)
     np.testing.assert_allclose(found.jones, wanted.jones, atol=1e-2)  # in the same gauge too
     assert found.provenance.keys() == wanted.provenance.keys()
-    counts = [json.loads(one.provenance["summary"])["counts"] for one in (found, wanted)]
+    counts = [
+        json.loads(solutions.provenance["summary"])["counts"] for solutions in (found, wanted)
+    ]
     assert counts[0]["written"] == counts[1]["written"]
     for name in ("centre", "interval", "step"):
         np.testing.assert_array_equal(found.trace[name], wanted.trace[name])

@@ -18,7 +18,7 @@ pytestmark = pytest.mark.slow
 
 def faults(root, pattern):
     found = map(DataRoot(root).describe, DataRoot(root).find(pattern))
-    return {one.name: one.fault for one in found}
+    return {found_set.name: found_set.fault for found_set in found}
 
 
 @pytest.mark.parametrize("pattern", ["**", "obs/*.ms", "*/sb?.ms", "obs/**/sb*"])
@@ -85,7 +85,7 @@ def test_other_hours_under_one_name_are_refused_and_a_true_copy_is_not(services,
         site.client.wait(site.client.submit([], settings).id)
     summary = site.client.wait(site.client.submit(["copy.ms"], settings).id)
     assert summary.measurement_sets == ("copy.ms",)
-    assert [one.stop() for one in (site.fusion, *site.agents)] == [0, 0, 0]
+    assert [process.stop() for process in (site.fusion, *site.agents)] == [0, 0, 0]
 
 
 def test_a_started_job_does_without_a_dead_agent_and_a_new_one_waits(
@@ -108,4 +108,4 @@ def test_a_started_job_does_without_a_dead_agent_and_a_new_one_waits(
     client.submit(*job, id="second")
     with pytest.raises(AssertionError):
         eventually(lambda: client.status("second").owners, seconds=11)
-    assert [one.stop() for one in (site.fusion, site.agents[0])] == [0, 0]
+    assert [process.stop() for process in (site.fusion, site.agents[0])] == [0, 0]

@@ -56,7 +56,7 @@ def test_callers_and_messages_are_refused_beside_a_job(
         request = agent_pb2.OpenRequest(ticket={"job": job}, paths=[f"{data.name}/sb0.ms"])
     good, posing = services.certs(role, "north"), [(IDENTITY_KEY, f"stochcal://{role}/north")]
     unproven = (None, services.foreign_certs(role, "north"), services.expired_certs(role, "north"))
-    others = [(one, "north") for one in ("agent", "fusion", "client") if one != role]
+    others = [(name, "north") for name in ("agent", "fusion", "client") if name != role]
     others += [("aggregator", ""), (role, "south")]
 
     site.await_progress(job)
@@ -80,7 +80,7 @@ def test_callers_and_messages_are_refused_beside_a_job(
         assert site.client.status(job).state == "running"
     site.client.wait(job)
     assert_same_output(data, reference)
-    assert not [one for one in site.fusion.logged("Trying again") if job in one["message"]]
+    assert not [record for record in site.fusion.logged("Trying again") if job in record["message"]]
 
 
 def test_no_setting_names_a_file_at_a_service(services, site, data, call, tmp_path):

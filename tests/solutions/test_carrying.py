@@ -57,49 +57,49 @@ def along(axis, values, known, wanted, linear, gap, half):
 @pytest.mark.parametrize("linear", [False, True])
 @pytest.mark.parametrize("seed", range(4))
 def test_against_the_plain_definition(tmp_path, seed, linear):
-    rng, one = np.random.default_rng(seed), drawn("amplitude", seed)
-    one.values[rng.random(one.values.shape) < 0.6] = np.nan
-    one.values[:, 2:5, 0] = one.values[3:9, :, 1] = one.values[:, :, 2, :, 1] = np.nan
+    rng, term = np.random.default_rng(seed), drawn("amplitude", seed)
+    term.values[rng.random(term.values.shape) < 0.6] = np.nan
+    term.values[:, 2:5, 0] = term.values[3:9, :, 1] = term.values[:, :, 2, :, 1] = np.nan
     times = rng.permutation(TIMES[0] - 33 + 17.1 * np.arange(12))
     freqs = (FREQS[0] - 2.3e5 + 1.37e5 * np.arange(9))[:: (-1) ** seed]
     seconds = 12.0 if seed == 3 else np.inf
     hz = 1.1e5 if seed >= 2 else np.inf
-    path = store(tmp_path / "s.h5", HEADER, [one])
+    path = store(tmp_path / "s.h5", HEADER, [term])
     found, _ = carried(path, times, freqs, linear=linear, most_seconds=seconds, most_hz=hz)
-    expected = along(0, one.values, TIMES, times, linear, seconds, 5)
+    expected = along(0, term.values, TIMES, times, linear, seconds, 5)
     assert_allclose(found, along(1, expected, FREQS, freqs, linear, hz, 5e4), 1e-6)
 
 
 @pytest.mark.parametrize("linear", [False, True])
 def test_a_bad_solution_stays_bad_on_the_data_that_were_solved(tmp_path, linear):
-    one = drawn("amplitude")
-    one.values[4, 3, 2, 0, 1] = one.values[0] = np.nan
-    path, own = store(tmp_path / "s.h5", HEADER, [one]), HEADER.windows[0].phase_centre
-    assert_allclose(carried(path, TIMES, FREQS, own, linear=linear)[0], one.values, 1e-6)
+    term = drawn("amplitude")
+    term.values[4, 3, 2, 0, 1] = term.values[0] = np.nan
+    path, own = store(tmp_path / "s.h5", HEADER, [term]), HEADER.windows[0].phase_centre
+    assert_allclose(carried(path, TIMES, FREQS, own, linear=linear)[0], term.values, 1e-6)
     finer, _ = carried(path, np.repeat(TIMES, 2) + np.tile([-2.5, 2.5], 12), FREQS, own)
-    assert_array_equal(finer, np.repeat(one.values, 2, axis=0))
+    assert_array_equal(finer, np.repeat(term.values, 2, axis=0))
     for found in (carried(path, TIMES, FREQS), carried(path, TIMES, FREQS, own, replace_bad=True)):
-        assert_allclose(found[0][0], one.values[1])
+        assert_allclose(found[0][0], term.values[1])
 
 
 @pytest.mark.parametrize("kind", ["full", "diagonal", "scalar-phase", "rotation", "tec", "delay"])
 def test_linear_follows_amplitude_and_unwrapped_phase(tmp_path, kind):
-    rng, one = np.random.default_rng(0), drawn(kind, channels=8 if kind in ("tec", "delay") else 1)
-    start, in_time, in_freq = rng.uniform(-1, 1, (3, *one.values.shape[2:]))
+    rng, term = np.random.default_rng(0), drawn(kind, channels=8 if kind in ("tec", "delay") else 1)
+    start, in_time, in_freq = rng.uniform(-1, 1, (3, *term.values.shape[2:]))
 
     def truth(times, freqs):
         t = ((times - TIMES[0]) / 10)[:, None, None, None, None]
-        f = ((freqs - FREQS[0]) / 1e5)[:, None, None, None] * (len(one.term.freq_edges) > 1)
+        f = ((freqs - FREQS[0]) / 1e5)[:, None, None, None] * (len(term.term.freq_edges) > 1)
         phase = 3 * start + 2.5 * in_time * t + 2.5 * in_freq * f
         if kind in ("tec", "delay"):
             return 10 * phase  # Steps of more than π, which must not be unwrapped.
         wave = np.exp(1j * phase)
-        return (2 + 0.1 * in_time * t) * wave if one.values.dtype == complex else np.angle(wave)
+        return (2 + 0.1 * in_time * t) * wave if term.values.dtype == complex else np.angle(wave)
 
-    one.values = truth(TIMES, one.term.centres_hz)
-    one.values[:, :, 3, :, -1] = np.nan
+    term.values = truth(TIMES, term.term.centres_hz)
+    term.values[:, :, 3, :, -1] = np.nan
     times, freqs = TIMES[:-1] + 3, FREQS[:-1] + 7e4
-    found, _ = carried(store(tmp_path / "s.h5", HEADER, [one]), times, freqs, linear=True)
+    found, _ = carried(store(tmp_path / "s.h5", HEADER, [term]), times, freqs, linear=True)
     expected = truth(times, freqs)
     expected[:, :, 3, :, -1] = np.nan
     if kind in ("scalar-phase", "rotation"):
@@ -112,21 +112,21 @@ def test_linear_follows_amplitude_and_unwrapped_phase(tmp_path, kind):
 @pytest.mark.parametrize("seed", range(3))
 def test_solutions_in_different_gauges_are_not_mixed(tmp_path, seed, kind, linear):
     """The gains are steady, each solution has a gauge of its own, and some are bad."""
-    rng, one = np.random.default_rng(seed), drawn(kind, seed)
+    rng, term = np.random.default_rng(seed), drawn(kind, seed)
     steady = (
-        one.values[0, 0] * np.exp(6j * rng.random((20, 1, 1)))
+        term.values[0, 0] * np.exp(6j * rng.random((20, 1, 1)))
         if kind[0] in "fd"
-        else one.values[0, 0].copy()
+        else term.values[0, 0].copy()
     )
-    for at in np.ndindex(one.values.shape[:2]):
+    for at in np.ndindex(term.values.shape[:2]):
         if kind == "full":
             turned = steady.reshape(20, 1, 2, 2) @ unitary_group.rvs(2, random_state=rng)
-            one.values[at] = turned.reshape(steady.shape)
+            term.values[at] = turned.reshape(steady.shape)
         else:
             shift = rng.uniform(-3, 3, steady.shape[-1])
-            one.values[at] = steady * np.exp(1j * shift) if kind == "diagonal" else steady + shift
-    one.values[rng.random(one.values.shape[:3]) < 0.2] = one.values[:, 3:5, 0] = np.nan
-    path = store(tmp_path / "s.h5", HEADER, [one])
+            term.values[at] = steady * np.exp(1j * shift) if kind == "diagonal" else steady + shift
+    term.values[rng.random(term.values.shape[:3]) < 0.2] = term.values[:, 3:5, 0] = np.nan
+    path = store(tmp_path / "s.h5", HEADER, [term])
     found, _ = carried(path, TIMES + 4, FREQS + 3e4, linear=linear)
 
     def baselines(values):
@@ -144,19 +144,19 @@ def test_an_interval_is_centred_on_its_data(tmp_path):
     slots = 5e9 + np.r_[0:5, 100:105]
     head = header([window(slots, FREQS)], stations=20, directions=["east"])
     edges = slots[[0, 5], None] + [-0.5, 9.5]
-    one = draw(np.random.default_rng(0), "amplitude", head, edges, cells(FREQS, 8))
+    term = draw(np.random.default_rng(0), "amplitude", head, edges, cells(FREQS, 8))
     found, _ = carried(
-        store(tmp_path / "s.h5", head, [one]), 5e9 + np.r_[27, 52], FREQS, linear=True
+        store(tmp_path / "s.h5", head, [term]), 5e9 + np.r_[27, 52], FREQS, linear=True
     )
-    assert_allclose(found[1, 0], one.values[:, 0].mean(axis=0))
+    assert_allclose(found[1, 0], term.values[:, 0].mean(axis=0))
 
 
 def test_windows_are_not_interpolated_into_each_other(tmp_path):
     head = header([window(TIMES, half) for half in np.split(FREQS, 2)], 20, ["east"])
-    one = draw(np.random.default_rng(0), "amplitude", head, cells(TIMES, 12), cells(FREQS, 2))
-    found, _ = carried(store(tmp_path / "s.h5", head, [one]), TIMES[:1], FREQS[:4], linear=True)
-    assert_allclose(found[0, 2], np.average(one.values[0, :2], 0, [1, 3]))
-    assert_allclose(found[0, 3], one.values[0, 1])
+    term = draw(np.random.default_rng(0), "amplitude", head, cells(TIMES, 12), cells(FREQS, 2))
+    found, _ = carried(store(tmp_path / "s.h5", head, [term]), TIMES[:1], FREQS[:4], linear=True)
+    assert_allclose(found[0, 2], np.average(term.values[0, :2], 0, [1, 3]))
+    assert_allclose(found[0, 3], term.values[0, 1])
 
 
 def test_the_distance_is_given_when_it_is_far(tmp_path):
@@ -190,9 +190,9 @@ def test_another_tools_scans_serve_the_target_between_them(tmp_path):
 def test_a_long_run_of_bad_solutions_takes_neither_memory_nor_many_reads(tmp_path):
     times = 5e9 + np.arange(200.0)
     head = header([window(times, FREQS)], stations=200, directions=["east"])
-    one = draw(np.random.default_rng(0), "amplitude", head, cells(times, 1), cells(FREQS, 1))
-    one.values[1:-1, :, 0] = one.values[:, :, 1] = np.nan
-    with SolutionFile(store(tmp_path / "s.h5", head, [one])) as file:
+    term = draw(np.random.default_rng(0), "amplitude", head, cells(times, 1), cells(FREQS, 1))
+    term.values[1:-1, :, 0] = term.values[:, :, 1] = np.nan
+    with SolutionFile(store(tmp_path / "s.h5", head, [term])) as file:
         table, reads = file.terms[0], []
         read = table.read
         table.read = lambda *at: reads.append(None) or read(*at)
@@ -203,6 +203,6 @@ def test_a_long_run_of_bad_solutions_takes_neither_memory_nor_many_reads(tmp_pat
             values = sampler.at(time, np.arange(8))
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-    assert_allclose(values[:, 0], np.average(one.values[[0, -1], :, 0], 0, [100, 99]))
-    assert peak < one.values.nbytes / 3
+    assert_allclose(values[:, 0], np.average(term.values[[0, -1], :, 0], 0, [100, 99]))
+    assert peak < term.values.nbytes / 3
     assert len(reads) < 3 * len(times)

@@ -46,11 +46,11 @@ def test_every_type_in_any_order(tmp_path, seed, feeds):
     with SolutionFile(path) as file:
         assert [table.term.kind for table in file.terms] == kinds
         assert ("circular" in file.provenance.get("warning", "")) == (feeds == "circular")
-        for table, one in zip(file.terms, chain, strict=True):
-            assert table.term.common == one.term.common
-            assert_array_equal(table.term.time_edges, one.term.time_edges)
-            assert_array_equal(table.term.freq_edges, one.term.freq_edges)
-            assert_allclose([table.read(k) for k in range(len(one.values))], one.values, 1e-12)
+        for table, term in zip(file.terms, chain, strict=True):
+            assert table.term.common == term.term.common
+            assert_array_equal(table.term.time_edges, term.term.time_edges)
+            assert_array_equal(table.term.freq_edges, term.term.freq_edges)
+            assert_allclose([table.read(k) for k in range(len(term.values))], term.values, 1e-12)
         between = FREQS + 3e5
         found = file.sample(TIMES[4], between, HEADER.stations)
         assert_allclose(found, multiplied(chain, TIMES[4], between, feeds), atol=1e-5)
@@ -79,15 +79,17 @@ def test_layout_and_description(tmp_path):
 
 
 def test_blocks_of_several_cells_and_of_the_wrong_shape(tmp_path):
-    one = draw(np.random.default_rng(0), "tec", HEADER, cells(TIMES, 1), cells(FREQS, 6))
+    term = draw(np.random.default_rng(0), "tec", HEADER, cells(TIMES, 1), cells(FREQS, 6))
     path, rest = tmp_path / "chain.h5", {"provenance": {}, "trace": {}, "overwrite": True}
-    write_chain(path, HEADER, [(one.term, [one.values[:4], one.values[4], one.values[5:]])], **rest)
-    for blocks in (one.values[1:], one.values.swapaxes(2, 3), [one.values, one.values]):
+    write_chain(
+        path, HEADER, [(term.term, [term.values[:4], term.values[4], term.values[5:]])], **rest
+    )
+    for blocks in (term.values[1:], term.values.swapaxes(2, 3), [term.values, term.values]):
         with pytest.raises(SolutionsError, match="Cannot write"):
-            write_chain(path, HEADER, [(one.term, blocks)], **rest)
+            write_chain(path, HEADER, [(term.term, blocks)], **rest)
     with SolutionFile(path) as file:
         found = sample_term(file, file.terms[0], TIMES, FREQS[:2], ["ST2", "new"], ["west"])
-    assert_array_equal(found[:, 1, 0], one.values[:, 0, 2, 1:])
+    assert_array_equal(found[:, 1, 0], term.values[:, 0, 2, 1:])
     assert np.isnan(found[:, :, 1]).all()
 
 
@@ -113,18 +115,18 @@ def test_a_bad_element_spoils_only_what_depends_on_it(tmp_path, kinds, bad):
 def test_other_tools_soltabs_go_in_the_order_named(tmp_path):
     chain, path = chain_of(["delay", "diagonal-phase", "faraday", "amplitude"]), tmp_path / "s.h5"
     rng, names = np.random.default_rng(1), []
-    for index, one in enumerate(chain):
+    for index, term in enumerate(chain):
         slots, channels = [(1, 6), (7, 2), (1, 6), (1, 3)][index]
         common = index != 3
-        chain[index] = one = draw(
-            rng, one.term.kind, HEADER, cells(TIMES, slots), cells(FREQS, channels), common
+        chain[index] = term = draw(
+            rng, term.term.kind, HEADER, cells(TIMES, slots), cells(FREQS, channels), common
         )
-        axes = {"time": one.term.time_edges.mean(1), "freq": one.term.centres_hz}
+        axes = {"time": term.term.time_edges.mean(1), "freq": term.term.centres_hz}
         axes |= {"ant": HEADER.stations, "dir": ["[pointing]"] if common else ["[east]", "[west]"]}
-        values = one.values[..., 0] if one.values.shape[-1] == 1 else one.values
+        values = term.values[..., 0] if term.values.shape[-1] == 1 else term.values
         axes |= {"pol": ["XX", "YY"]} if values.ndim == 5 else {}
         names.append(f"table{9 - index}")
-        add_soltab(path, f"s/{names[-1]}", TYPES[one.term.kind].soltabs[0], values, **axes)
+        add_soltab(path, f"s/{names[-1]}", TYPES[term.term.kind].soltabs[0], values, **axes)
     for order in (slice(None), slice(None, None, -1)):
         with SolutionFile(path, soltabs=names[order]) as file:
             found = file.sample(TIMES[3], FREQS, HEADER.stations, ["east", "west"])
@@ -179,7 +181,7 @@ def test_joining_centres_loses_nothing(tmp_path, offset, cut_off):
         assert terms[1].split == cut_off
         assert len(terms[1].term.freq_edges) == 1 + cut_off
         assert not terms[0].split
-        joined = [(one.term, one.blocks()) for one in terms]
+        joined = [(term.term, term.blocks()) for term in terms]
         write_chain(tmp_path / "all.h5", head, joined, provenance={}, trace={}, overwrite=True)
     with SolutionFile(tmp_path / "all.h5") as file:
         assert ("overlap" in file.provenance.get("warning", "")) == (offset < 6)
@@ -192,6 +194,6 @@ def test_joining_centres_loses_nothing(tmp_path, offset, cut_off):
 
 def test_files_of_different_jobs_are_not_joined(tmp_path):
     paths = [store(tmp_path / f"{kind}.h5", HEADER, chain_of([kind])) for kind in ("tec", "delay")]
-    with SolutionFile(paths[0]) as one, SolutionFile(paths[1]) as other:  # noqa: SIM117
+    with SolutionFile(paths[0]) as first, SolutionFile(paths[1]) as other:  # noqa: SIM117
         with pytest.raises(SolutionsError, match="not parts of one job"):
-            join_terms([one, other])
+            join_terms([first, other])

@@ -25,15 +25,15 @@ DAY = 86400
 
 def numbered(path, windows):
     """A file in which every solution of a window is that window's number, from 1."""
-    times = np.unique([np.mean(one.spans) for one in windows])[:, None] + [-20, 20]
-    edges = np.concatenate([cells(np.sort(one.freq_hz), 2) for one in windows])
+    times = np.unique([np.mean(window.spans) for window in windows])[:, None] + [-20, 20]
+    edges = np.concatenate([cells(np.sort(window.freq_hz), 2) for window in windows])
     of_channel = np.repeat(np.arange(len(edges)), 2)
     head = header(windows, 1, ["east"])
-    one = draw(np.random.default_rng(0), "amplitude", head, times, edges, channel_cells=of_channel)
+    term = draw(np.random.default_rng(0), "amplitude", head, times, edges, channel_cells=of_channel)
     for index, own in enumerate(windows):
         value = np.where(own.present(times), index + 1, np.nan)
-        one.values[:, 2 * index : 2 * index + 2] = value[:, None, None, None, None]
-    return store(path, head, [one])
+        term.values[:, 2 * index : 2 * index + 2] = value[:, None, None, None, None]
+    return store(path, head, [term])
 
 
 def numbers(path, wanted, solved_as=None, siblings=1):
@@ -66,8 +66,8 @@ def test_windows_at_the_same_frequencies(tmp_path):
 def test_a_targets_windows_take_the_calibrators_like_ones(tmp_path):
     solved = [window(TIMES, FREQS + hz, "/cal.ms", str(k), k) for k, hz in enumerate([0, 1e5, 0])]
     path = numbered(tmp_path / "s.h5", solved)
-    for number, one in enumerate(solved, start=1):
-        target = replace(one, path="/target.ms", digest="", spans=one.spans + 600)
+    for number, earlier in enumerate(solved, start=1):
+        target = replace(earlier, path="/target.ms", digest="", spans=earlier.spans + 600)
         assert numbers(path, target, siblings=3) == {number}
     with pytest.raises(SolutionsError, match="several windows"):
         numbers(path, replace(target, index=0))
@@ -103,12 +103,14 @@ def test_each_night_serves_the_data_nearest_to_it(tmp_path, shift_hz):
 )
 def test_directions_by_name_and_position(tmp_path, model, expected, warned):
     def places(degrees):
-        return np.array([(0, 0) if one is None else (1.0, np.radians(one)) for one in degrees])
+        return np.array(
+            [(0, 0) if degree is None else (1.0, np.radians(degree)) for degree in degrees]
+        )
 
     solved = {"A": 0, "B": 2, "c,d": 40.5, "E": 60, "F": 60}
     head = header([], 1, list(solved), radec=places(solved.values()))
-    one = draw(np.random.default_rng(0), "tec", head, cells(TIMES, 4), cells(FREQS, 4))
-    with SolutionFile(store(tmp_path / "s.h5", head, [one])) as file:
+    term = draw(np.random.default_rng(0), "tec", head, cells(TIMES, 4), cells(FREQS, 4))
+    with SolutionFile(store(tmp_path / "s.h5", head, [term])) as file:
         found, warnings = match_directions(file, list(model), places(model.values()))
         assert "E, F share a position" in file.provenance["warning"]
     assert (found, list(warnings)) == (list(expected), list(warned))
@@ -142,9 +144,9 @@ def make_ms(path):
 def solve(ms, field=None):
     """Leave a file where a run on this MS would."""
     path, head = solutions_path([ms], Settings(field=field)), header([], 1)
-    one = draw(np.random.default_rng(0), "tec", head, cells(TIMES, 4), cells(FREQS, 4))
+    term = draw(np.random.default_rng(0), "tec", head, cells(TIMES, 4), cells(FREQS, 4))
     settings = "" if field is None else f'field = "{field}"'
-    return store(path, head, [one], inputs=json.dumps([str(ms)]), settings=settings).name
+    return store(path, head, [term], inputs=json.dumps([str(ms)]), settings=settings).name
 
 
 @pytest.mark.parametrize("together", [False, True])

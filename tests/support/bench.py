@@ -80,4 +80,6 @@ def check(connection, text="", timeout=20):
 
 def watch(connection, text=""):
     with connection.stub() as stub:
-        return [one.status for one in stub.Watch(wire.HealthCheckRequest(service=text), timeout=20)]
+        return [
+            reply.status for reply in stub.Watch(wire.HealthCheckRequest(service=text), timeout=20)
+        ]

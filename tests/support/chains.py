@@ -76,7 +76,7 @@ class Field:
         models = np.tile(self.coherency, (1, self.shape[0], 1))[..., None] * [1, 0, 0, 1]
         self.result = stochcal.solve(
             self.data,
-            {f"source{k}": one for k, one in enumerate(models)},
+            {f"source{k}": model for k, model in enumerate(models)},
             antenna1=self.antenna1,
             antenna2=self.antenna2,
             time=START + 8.0 * self.slot,

@@ -108,7 +108,8 @@ def assert_same_solutions(path, reference):
     for name, value in vars(wanted.axes).items():
         np.testing.assert_array_equal(getattr(found.axes, name), value, err_msg=name)
     ours, theirs = (
-        np.einsum("tfpkij,tfqklj->tfkpqil", one.jones, one.jones.conj()) for one in (found, wanted)
+        np.einsum("tfpkij,tfqklj->tfkpqil", solutions.jones, solutions.jones.conj())
+        for solutions in (found, wanted)
     )
     np.testing.assert_allclose(ours, theirs, atol=2e-3 * np.nanmax(np.abs(theirs)))
 
@@ -158,7 +159,7 @@ def start_site(services, centre, roots, *, agent=(), fusion=(), state=None, pati
         )
         for number, root in enumerate(roots)
     ]
-    addresses = [word for one in agents for word in ("--agent", one.wait())]
+    addresses = [word for agent in agents for word in ("--agent", agent.wait())]
     state = state or services.folder / f"state-{agents[0].log.stem}"
     service = services.start("fusion", *addresses, "--state-dir", state, *fusion, centre=centre)
     certs = services.certs("client", centre)

@@ -82,7 +82,9 @@ class Stack:
         """The names of the volumes that its containers mount."""
         label = f"com.docker.compose.project={self.name}"
         containers = self.docker.containers.list(all=True, filters={"label": label})
-        return {m["Name"] for one in containers for m in one.attrs["Mounts"] if "Name" in m}
+        return {
+            m["Name"] for container in containers for m in container.attrs["Mounts"] if "Name" in m
+        }
 
     def compose(self, *words):
         lines = [f"{name}={value}\n" for name, value in self.variables.items()]

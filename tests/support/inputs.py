@@ -37,7 +37,7 @@ class Part:
         return replace(self, rows=self.take().rows | columns)
 
     def cubes(self, change, **fields):
-        changed = {name: change(one).copy() for name, one in self.rows.items() if one.ndim == 3}
+        changed = {name: change(part).copy() for name, part in self.rows.items() if part.ndim == 3}
         return replace(self.put(**changed), **fields)
 
     def channels(self, chosen):
@@ -142,13 +142,15 @@ def calibrate(sets, *options):
 
     def inputs():
         names = ("DATA", "FLAG", "FLAG_ROW", "WEIGHT")
-        return [one.tobytes() for ms in sets for name in names for one in stored(ms, name)]
+        return [cells.tobytes() for ms in sets for name in names for cells in stored(ms, name)]
 
     before, file = inputs(), sets[0].with_suffix(".h5")
     status, text = command("calibrate", *sets, "--solutions", file, *options)
     assert status == 0, text
     assert inputs() == before
-    return Result(text, [one for ms in sets for one in stored(ms)], stochcal.read_solutions(file))
+    return Result(
+        text, [cells for ms in sets for cells in stored(ms)], stochcal.read_solutions(file)
+    )
 
 
 def error(part, residual, where=...):

@@ -23,15 +23,15 @@ class Band:
 
 def grid(slots=6, antennas=5, *, autos=False, bands=(0,), step=10.0):
     """Scalar columns of a regular, time-ordered set. `slots` is a count or the slot numbers."""
-    one, two = np.triu_indices(antennas, 0 if autos else 1)
+    antenna1, antenna2 = np.triu_indices(antennas, 0 if autos else 1)
     numbers = np.arange(slots) if np.isscalar(slots) else np.asarray(slots)
     time, band, pair = (
-        axis.ravel() for axis in np.meshgrid(numbers, bands, range(len(one)), indexing="ij")
+        axis.ravel() for axis in np.meshgrid(numbers, bands, range(len(antenna1)), indexing="ij")
     )
     return {
         "TIME": START + step * time,
-        "ANTENNA1": one[pair],
-        "ANTENNA2": two[pair],
+        "ANTENNA1": antenna1[pair],
+        "ANTENNA2": antenna2[pair],
         "DATA_DESC_ID": band,
         "FIELD_ID": np.zeros(len(time), int),
         "INTERVAL": np.full(len(time), step),
@@ -153,8 +153,8 @@ def cells(path, column):
         return [table.getcell(column, row) for row in range(table.nrows())]
 
 
-def same_cells(one, other):
-    return all(np.array_equal(a, b, equal_nan=True) for a, b in zip(one, other, strict=True))
+def same_cells(first, other):
+    return all(np.array_equal(a, b, equal_nan=True) for a, b in zip(first, other, strict=True))
 
 
 def check_against_casacore(path, **settings):

@@ -57,8 +57,8 @@ def snapshots(folder, work):
         with suppress(BlockingIOError):
             changed |= bool(os.read(watcher, 1 << 16))
         if changed:
-            for one, _, _ in os.walk(folder):
-                _LIBC.inotify_add_watch(watcher, os.fsencode(one), _CHANGES)
+            for parent, _, _ in os.walk(folder):
+                _LIBC.inotify_add_watch(watcher, os.fsencode(parent), _CHANGES)
             if (key := _contents(folder)) not in seen:
                 seen[key] = shutil.copytree(folder, f"{folder}-{len(seen)}", symlinks=True)
         changed = False

@@ -68,9 +68,11 @@ def state(path):
     return {name: cells(path, name) for name in wanted if name in names}
 
 
-def same(one, other):
+def same(first, other):
     """Whether two results of `state` are equal."""
-    return one.keys() == other.keys() and all(same_cells(one[name], other[name]) for name in one)
+    return first.keys() == other.keys() and all(
+        same_cells(first[name], other[name]) for name in first
+    )
 
 
 def make(folder, layout):

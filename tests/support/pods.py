@@ -31,7 +31,7 @@ def render(folder):
 
 
 def of_kind(objects, *kinds):
-    return [one for one in objects if one["kind"] in kinds]
+    return [item for item in objects if item["kind"] in kinds]
 
 
 def workloads(objects):
@@ -70,9 +70,9 @@ class Kubelet(ExitStack):
         self.callback(self._docker.close)
         self._networks = {}
         self.pods = [
-            Pod(one["metadata"]["namespace"], f"{one['metadata']['name']}-{number}", one)
-            for one in workloads(objects)
-            for number in range(one["spec"].get("replicas", 1))
+            Pod(item["metadata"]["namespace"], f"{item['metadata']['name']}-{number}", item)
+            for item in workloads(objects)
+            for number in range(item["spec"].get("replicas", 1))
         ]
 
     def start(self):
@@ -105,7 +105,7 @@ class Kubelet(ExitStack):
         group = pod.spec["securityContext"].get("fsGroup")
         claims = pod.workload["spec"].get("volumeClaimTemplates", ())
         volumes = {claim["metadata"]["name"]: {} for claim in claims}
-        volume = (volumes | {one["name"]: one for one in pod.spec["volumes"]})[name]
+        volume = (volumes | {volume["name"]: volume for volume in pod.spec["volumes"]})[name]
         folder, files, mode = self._folder / pod.namespace / pod.name / name, {}, 0o644
         if claim := volume.get("persistentVolumeClaim"):
             self._find(pod, "PersistentVolumeClaim", claim["claimName"])
@@ -127,9 +127,9 @@ class Kubelet(ExitStack):
 
     def _find(self, pod, kind, name):
         (found,) = (
-            one
-            for one in of_kind(self._objects, kind)
-            if (one["metadata"]["namespace"], one["metadata"]["name"]) == (pod.namespace, name)
+            item
+            for item in of_kind(self._objects, kind)
+            if (item["metadata"]["namespace"], item["metadata"]["name"]) == (pod.namespace, name)
         )
         return found
 
@@ -176,12 +176,12 @@ class Kubelet(ExitStack):
         ]
         mounts = [
             docker.types.Mount(
-                one["mountPath"],
-                str(self.volume(pod, one["name"])),
+                mount["mountPath"],
+                str(self.volume(pod, mount["name"])),
                 "bind",
-                read_only=one.get("readOnly", False),
+                read_only=mount.get("readOnly", False),
             )
-            for one in spec["volumeMounts"]
+            for mount in spec["volumeMounts"]
         ]
         container = self._docker.containers.create(
             self._image,

@@ -81,13 +81,13 @@ def draw(rng, kind, head, time_edges, freq_edges, common=False, **more):
 def multiplied(chain, time, freq_hz, feeds="linear"):
     """(channel, station, direction, 2, 2)."""
     total = np.eye(2)
-    for one in chain:
-        total = total @ one.matrices(time, freq_hz, feeds)
+    for term in chain:
+        total = total @ term.matrices(time, freq_hz, feeds)
     return total
 
 
 def store(path, head, chain, **provenance):
-    terms = [(one.term, iter(one.values)) for one in chain]
+    terms = [(term.term, iter(term.values)) for term in chain]
     write_chain(path, head, terms, provenance=provenance, trace={}, overwrite=True)
     return path
 

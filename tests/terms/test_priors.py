@@ -46,7 +46,7 @@ def test_caution_pays_where_the_noise_is_understated(monkeypatch, seed, excess, 
         np.linspace(-1, 1, 6)[:, None, None, None, None],
         np.linspace(-1, 1, 8)[:, None, None, None],
     )
-    truth = sum(2 * one * rng.standard_normal((1, 4, 100)) for one in slopes)
+    truth = sum(2 * slope * rng.standard_normal((1, 4, 100)) for slope in slopes)
     seen = truth + np.sqrt(excess) * rng.standard_normal(truth.shape)
     cautious = ((smoothed(seen, True, True) - truth) ** 2).sum()
     monkeypatch.setattr(FIT, "smoothing_caution", 1.0)

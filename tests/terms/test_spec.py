@@ -67,6 +67,6 @@ def test_any_text_is_read_or_refused():
             continue
         read += 1
         assert all(
-            one is None or one == ALL or 0 < one.size < 1e20 for one in (spec.time, spec.freq)
+            span is None or span == ALL or 0 < span.size < 1e20 for span in (spec.time, spec.freq)
         )
     assert read

@@ -9,10 +9,10 @@ from support.twins.kernel import normal
 def test_all_equal_plain_numpy_on_any_layout(seed):
     rng = np.random.default_rng(seed)
     shape = tuple(rng.integers(1, 5, 4))
-    one, other = normal(rng, *shape), normal(rng, *shape[::-1]).T
+    left, other = normal(rng, *shape), normal(rng, *shape[::-1]).T
     for axes in range(1, 4):
-        expected = (one.conj() * other).real.sum(tuple(range(axes, 4)))
-        np.testing.assert_allclose(complex_arrays.inner(one, other, axes), expected, atol=1e-12)
+        expected = (left.conj() * other).real.sum(tuple(range(axes, 4)))
+        np.testing.assert_allclose(complex_arrays.inner(left, other, axes), expected, atol=1e-12)
     factor = rng.standard_normal(np.where(rng.random(4) < 0.5, shape, 1))
     np.testing.assert_allclose(complex_arrays.times_real(other, factor), other * factor)
     np.testing.assert_allclose(complex_arrays.unit(other), np.exp(1j * np.angle(other)))

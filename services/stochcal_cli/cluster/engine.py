@@ -87,7 +87,7 @@ class Cluster:
             members.append(
                 Member(container.name, "unhealthy" if ill else container.status, **record)
             )
-        return sorted(members, key=lambda one: one.container)
+        return sorted(members, key=lambda container: container.container)
 
     def up(self, plan: ClusterPlan, image: str, seconds: float) -> None:
         """Start every service and wait for it. On any failure, what was started is removed."""
@@ -131,7 +131,9 @@ class Cluster:
     def down(self) -> tuple[int, int]:
         """Stop and remove the containers, then the networks. Returns how many of each."""
         # Fusion services stop first, so that their jobs are left to resume, not to fail.
-        containers = sorted(self._containers(), key=lambda one: not one.name.endswith("-fusion"))
+        containers = sorted(
+            self._containers(), key=lambda container: not container.name.endswith("-fusion")
+        )
         for container in containers:
             with suppress(NotFound):
                 container.stop(timeout=30)
@@ -143,7 +145,7 @@ class Cluster:
 
     def _containers(self) -> list[Any]:
         found = self._docker.containers.list(all=True, filters=self._filters, ignore_removed=True)
-        return [one for one in found if _MEMBER in one.labels]
+        return [container for container in found if _MEMBER in container.labels]
 
     def _prepare(self, plan: ClusterPlan) -> str:
         """Make the state folder, and return the UID:GID that the containers run as."""

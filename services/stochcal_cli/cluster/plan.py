@@ -81,7 +81,7 @@ def make_plan(
         dial = {"aggregator": f"aggregator:{PORTS['aggregator']}"}
     for centre, sets in shares.items():
         team = [f"{centre}-agent{number}" for number in range(1, agents + 1)]
-        fusion = {"agent": ",".join(f"{one}:{PORTS['agent']}" for one in team)}
+        fusion = {"agent": ",".join(f"{member}:{PORTS['agent']}" for member in team)}
         fusion |= {"state_dir": "/state", **dial}
         services.append(
             Service(f"{centre}-fusion", Identity("fusion", centre), (UPLINK, centre), fusion)

@@ -136,10 +136,14 @@ def list_(ca: Ca) -> None:
     from stochcal.rpc.security.revocation import read_revocations
 
     revoked = set(read_revocations(Authority(ca).folder).serials)
-    for one in issued_by(ca):
-        state = "revoked" if one.serial_number in revoked else f"until {one.not_valid_after_utc:%F}"
-        print(f"{one.serial_number:<40x}  {state:<16}  {Identity.of(one)}")
-        revoked.discard(one.serial_number)
+    for certificate in issued_by(ca):
+        state = (
+            "revoked"
+            if certificate.serial_number in revoked
+            else f"until {certificate.not_valid_after_utc:%F}"
+        )
+        print(f"{certificate.serial_number:<40x}  {state:<16}  {Identity.of(certificate)}")
+        revoked.discard(certificate.serial_number)
     for serial in sorted(revoked):
         print(f"{serial:<40x}  revoked")
 

@@ -26,18 +26,20 @@ def _say(*lines: str) -> None:
 def _show(members: "list[Member]") -> None:
     from stochcal_cli.cluster.plan import FEDERATION
 
-    width = max(len(one.container) for one in members)
+    width = max(len(member.container) for member in members)
     _say(f"{'CONTAINER':<{width}}  {'STATE':<10}  {'MS':>4}  ADDRESS")
-    for one in members:
-        sets = len(one.measurement_sets) or ""
-        _say(f"{one.container:<{width}}  {one.state:<10}  {sets:>4}  {one.address or ''}".rstrip())
-    federated = any(one.role == "aggregator" for one in members)
+    for member in members:
+        sets = len(member.measurement_sets) or ""
+        _say(
+            f"{member.container:<{width}}  {member.state:<10}  {sets:>4}  {member.address or ''}".rstrip()
+        )
+    federated = any(member.role == "aggregator" for member in members)
     _say(
         "", "Submit a job at every centre, with the same settings:" if federated else "Submit with"
     )
-    for one in members:
-        if one.address and one.client_certs:
-            words = ["--fusion", one.address, "--certs", one.client_certs]
+    for member in members:
+        if member.address and member.client_certs:
+            words = ["--fusion", member.address, "--certs", member.client_certs]
             words += ["--federation", FEDERATION] * federated
             _say(f"  stochcal job submit {shlex.join(words)} --sky SKY")
 
@@ -98,11 +100,11 @@ def status(
     if not members:
         raise UnavailableError(f"You have no cluster {name}. `stochcal cluster up` starts one.")
     if as_json:
-        for one in members:
-            print(json.dumps(asdict(one)))
+        for member in members:
+            print(json.dumps(asdict(member)))
     else:
         _show(members)
-    if ill := [one for one in members if one.state != "running"]:
+    if ill := [member for member in members if member.state != "running"]:
         raise UnavailableError(
             f"{ill[0].container} is {ill[0].state}. See `docker logs {ill[0].container}`."
         )

@@ -64,7 +64,7 @@ def status(
             reply = stub.Status(StatusRequest(federation=name or ""), timeout=_CALL_SECONDS)
     finally:
         connection.close()
-    states = [decode(one, FederationState) for one in reply.federations]
+    states = [decode(federation, FederationState) for federation in reply.federations]
     for state in states:
         print(json.dumps(asdict(state)) if as_json else printable("\n".join(_federation(state))))
     if not states and not as_json:

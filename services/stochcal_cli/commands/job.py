@@ -65,10 +65,10 @@ def _await_agents(client: "Client", least: int, seconds: float) -> None:
     deadline, said = time.monotonic() + seconds, None
     while least:
         agents = client.agents(())
-        if (count := sum(not one.error for one in agents)) >= least:
+        if (count := sum(not agent.error for agent in agents)) >= least:
             return
         if time.monotonic() > deadline:
-            errors = "".join(f" {one.error}" for one in agents if one.error)
+            errors = "".join(f" {agent.error}" for agent in agents if agent.error)
             raise UnavailableError(f"Only {count} of {least} agents answer.{errors}")
         if count != said:
             log.info("Waiting for agents: %d of %d answer.", said := count, least)
@@ -289,6 +289,9 @@ def agents_(
 ) -> None:
     """Show the centre's agents and their Measurement Sets."""
     with _client(fusion, certs, plaintext, timeout) as client:
-        for one in client.agents():
-            head = one.error or f"{one.name} at {one.address}: {len(one.measurement_sets)} MS(s)"
-            _say(head, *(f"  {name}" for name in one.measurement_sets))
+        for agent in client.agents():
+            head = (
+                agent.error
+                or f"{agent.name} at {agent.address}: {len(agent.measurement_sets)} MS(s)"
+            )
+            _say(head, *(f"  {name}" for name in agent.measurement_sets))

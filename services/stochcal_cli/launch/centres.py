@@ -68,7 +68,7 @@ class Centres:
             # A process that dies is noticed here, so nothing need be given up on for slowness.
             common = ["--silence-seconds", str(START_SECONDS)]
         if self._settings.centres > 1:
-            options = ["--round-seconds=86400", *(f"--member={JOB}/{one}" for one in centres)]
+            options = ["--round-seconds=86400", *(f"--member={JOB}/{centre}" for centre in centres)]
             aggregator = start("aggregator", "", certs[Identity("aggregator")], *options)
             common += ["--aggregator", aggregator.wait(START_SECONDS)]
         fusions = {}
@@ -95,10 +95,10 @@ class Centres:
                 nonlocal shown
                 with lock:
                     latest[centre] = progress
-                    slowest = min(latest.values(), key=lambda one: one.done)
+                    slowest = min(latest.values(), key=lambda progress: progress.done)
                     if len(latest) == len(clients) and slowest.done > shown:
                         shown = slowest.done
-                        total = sum(one.visibilities for one in latest.values())
+                        total = sum(progress.visibilities for progress in latest.values())
                         on_progress(replace(slowest, visibilities=total))
 
             return clients[centre].wait(JOB, note)
@@ -132,10 +132,10 @@ class Centres:
         own = self._processes.start_agents(orders[0], hosts.resources, locking, "127.0.0.1:0")
 
         def await_agents() -> dict[str, list[str]]:
-            reports = [report_of([one.wait(START_SECONDS) for one in own], hosts.resources)]
+            reports = [report_of([process.wait(START_SECONDS) for process in own], hosts.resources)]
             if meeting:
                 reports += meeting.gather(self._check)
-                sizes = Counter((one["threads"], one["budget_bytes"]) for one in reports)
+                sizes = Counter((report["threads"], report["budget_bytes"]) for report in reports)
                 for (threads, budget), count in sizes.items():
                     text = "%d Slurm task(s), each with %d thread(s) and a budget of %.0f MB."
                     log.info(text, count, threads, budget / 1e6)

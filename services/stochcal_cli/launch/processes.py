@@ -79,9 +79,15 @@ class Processes:
         limits += ["--locking" if locking else "--no-locking"]
         return [
             self.start(
-                "agent", one["name"], one["certs"], "--name", one["name"], *limits, listen=listen
+                "agent",
+                order["name"],
+                order["certs"],
+                "--name",
+                order["name"],
+                *limits,
+                listen=listen,
             )
-            for one in orders
+            for order in orders
         ]
 
     def check(self) -> None:

@@ -83,7 +83,7 @@ def _serve(meeting: Meeting, settings: Settings) -> None:
             listen = os.environ.get("STOCHCAL_LISTEN") or task.listen()
             own = orders["agents"][task.rank]
             agents = processes.start_agents(own, resources, settings.locking, listen)
-            addresses = [one.wait(START_SECONDS) for one in agents]
+            addresses = [agent.wait(START_SECONDS) for agent in agents]
             meeting.post(f"{task.rank}.ready", report_of(addresses, resources))
             for _ in polls:
                 processes.check()

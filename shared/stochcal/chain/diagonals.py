@@ -29,21 +29,23 @@ class DiagonalChain:
 
     def __init__(self, terms: Sequence[WindowTerm], summands: Int) -> None:
         self._terms, self._directions = terms, int(summands[-1, 0]) + 1
-        values = [one.term.values[:, one.where] for one in terms]
-        self._shapes, self._stations = [one.shape[1:] for one in values], values[0].shape[-1]
+        values = [term.term.values[:, term.where] for term in terms]
+        self._shapes, self._stations = [part.shape[1:] for part in values], values[0].shape[-1]
         self._rows = [prod(shape[:-1]) for shape in self._shapes]  # at one time
-        self._starts = [0, *accumulate(prod(one.shape[:-1]) for one in values)]
+        self._starts = [0, *accumulate(prod(part.shape[:-1]) for part in values)]
         feeds, rows = terms[0].channels.feeds, zip(terms, self._shapes, strict=True)
         table = np.array(
             [(t.type.form(feeds), s[1], t.type.matrix_elements(feeds), s[2]) for t, s in rows]
         )
         self._packed = PackedTerms(
-            as_argument(np.concatenate([one.reshape(-1, self._stations) for one in values]), float),
+            as_argument(
+                np.concatenate([part.reshape(-1, self._stations) for part in values]), float
+            ),
             table,
-            np.array([one.place for one in terms]) * table[:, 1:2] * table[:, 3:],
+            np.array([term.place for term in terms]) * table[:, 1:2] * table[:, 3:],
             np.array([term.rate for term in terms], float),
         )
-        self._wanted = [index for index, one in enumerate(terms) if one.wanted]
+        self._wanted = [index for index, term in enumerate(terms) if term.wanted]
         *firsts, self._wanted_rows = [0, *accumulate(self._rows[index] for index in self._wanted)]
         self._firsts = np.full(len(terms), -1)
         self._firsts[self._wanted] = firsts
@@ -81,5 +83,5 @@ class DiagonalChain:
 
     def _run(self, time: float, block: Block, precision: F32, results: Results) -> float:
         each = zip(self._terms, self._starts, self._rows, strict=False)
-        first_rows = [start + one.term.time_cell(time) * rows for one, start, rows in each]
+        first_rows = [start + term.term.time_cell(time) * rows for term, start, rows in each]
         return self._pass(block, precision, self._packed, np.array(first_rows), results)

@@ -90,12 +90,12 @@ class GeneralChain:
         """
         each = self._matrices(time)
         value, slope, curvature = _differentiate(each, block, precision, curved)
-        wanted = [(index, one) for index, one in enumerate(self._terms) if one.wanted]
+        wanted = [(index, term) for index, term in enumerate(self._terms) if term.wanted]
         found = []
         for index, term in wanted:
             own = matrices.pull_back(slope, each, index)
             found.append(term.summed(term.type.gradient(each[index], own), 1))
-        powers = [matrices.power(one) for one in each if curved]
+        powers = [matrices.power(factor) for factor in each if curved]
         for index, term in wanted if curved else ():
             own = matrices.pull_back(curvature, powers, index)
             found.append(term.summed(term.type.curvature(each[index], own), 2))
@@ -110,14 +110,16 @@ class GeneralChain:
         kind, own = term.type, each[index]
         _, slope, curvature = _differentiate(each, block, precision, curved=True)
         slope = matrices.pull_back(slope, each, index)
-        curvature = matrices.pull_back(curvature, [matrices.power(one) for one in each], index)
+        curvature = matrices.pull_back(
+            curvature, [matrices.power(factor) for factor in each], index
+        )
         along = (own.conj() * slope).real
         along = along.sum(-2, keepdims=True) if kind.elements == 1 else along
         relative = kind.curvature(own, curvature) - along - 1j * kind.gradient(own, slope)
         return np.asarray(relative * phasors(term.values(time), term.rate))
 
     def _matrices(self, time: float) -> list[Matrices]:
-        return [one.matrices(time) for one in self._terms]
+        return [term.matrices(time) for term in self._terms]
 
 
 def _differentiate(

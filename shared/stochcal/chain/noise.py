@@ -46,6 +46,6 @@ def worst_station(squares: F32, p: Int, q: Int) -> float:
     others = tuple(range(squares.ndim - 1))
     logs, counts = np.log(np.where(used, squares, 1)).sum(others, float), used.sum(others)
     ends = np.concatenate([p, q])
-    total, count = (np.bincount(ends, np.tile(one, 2)) for one in (logs, counts))
+    total, count = (np.bincount(ends, np.tile(sums, 2)) for sums in (logs, counts))
     means = total[count > 0] / count[count > 0]
     return float(np.exp(means.max() - np.median(means))) if len(means) else 1.0

@@ -15,20 +15,20 @@ from stochcal.consensus.all_bands import as_reals
 from stochcal.util.thread_pool import Pool
 
 
-def mode_products(pool: Pool, one: C128, of_one: F64, other: C128, of_other: F64) -> F64:
+def mode_products(pool: Pool, left: C128, of_one: F64, other: C128, of_other: F64) -> F64:
     """(mode + 1, direction) Re⟨one, other⟩ in each mode, and last in all the bands that have one.
 
     `of_one` and `of_other` (band, mode) take the bands' values to those of the modes.
     """
-    result = np.empty((one.shape[1], of_one.shape[1] + 1))
+    result = np.empty((left.shape[1], of_one.shape[1] + 1))
     given = (
-        as_reals(one),
+        as_reals(left),
         as_argument(of_one, float),
         as_reals(other),
         as_argument(of_other, float),
         result,
     )
-    pool.share(partial(_mode_products, *given), 0, len(result), one.nbytes)
+    pool.share(partial(_mode_products, *given), 0, len(result), left.nbytes)
     return result.T
 
 
@@ -47,17 +47,17 @@ def scaled_modes(pool: Pool, values: C128, to_modes: F64, from_modes: F64, facto
 
 @kernel
 def _mode_products(
-    one: F64, of_one: F64, other: F64, of_other: F64, result: F64, queue: Int
+    left: F64, of_one: F64, other: F64, of_other: F64, result: F64, queue: Int
 ) -> None:
-    one, other = borrowed((one, other))
-    modes, size = of_one.shape[1], one.shape[2]
+    left, other = borrowed((left, other))
+    modes, size = of_one.shape[1], left.shape[2]
     while True:
         k = take(queue)
         if k < 0:
             return
         first, second, whole = np.zeros((modes, size)), np.zeros((modes, size)), 0.0
-        for band in range(len(one)):
-            x, y, counts = one[band, k], other[band, k], False
+        for band in range(len(left)):
+            x, y, counts = left[band, k], other[band, k], False
             for mode in range(modes):
                 a, b = of_one[band, mode], of_other[band, mode]
                 counts |= a != 0

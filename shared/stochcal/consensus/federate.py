@@ -28,8 +28,8 @@ def federate(estimates: Sequence[Estimate], ambiguity: Int, weighted: bool) -> l
     common = _common_basis(estimates)
     mean, rotations = _average(estimates, common, ambiguity, weighted)
     return [
-        _rotate(combine(one.basis.converter(common), mean), rotation.conj().swapaxes(-1, -2))
-        for one, rotation in zip(estimates, rotations, strict=True)
+        _rotate(combine(estimate.basis.converter(common), mean), rotation.conj().swapaxes(-1, -2))
+        for estimate, rotation in zip(estimates, rotations, strict=True)
     ]
 
 
@@ -38,8 +38,8 @@ def merge(estimates: Sequence[Estimate], basis: Basis, ambiguity: Int) -> Estima
     if len(estimates) == 1 and estimates[0].basis == basis:
         return estimates[0]
     mean, _ = _average(estimates, basis, ambiguity, weighted=True)
-    converters = [one.basis.converter(basis) for one in estimates]
-    weights = [s.T @ one.weight @ s for s, one in zip(converters, estimates, strict=True)]
+    converters = [estimate.basis.converter(basis) for estimate in estimates]
+    weights = [s.T @ estimate.weight @ s for s, estimate in zip(converters, estimates, strict=True)]
     return Estimate(basis, mean, np.sum(weights, axis=0))
 
 
@@ -77,7 +77,7 @@ def fit_gains(basis: Basis, freq_hz: F64, jones: C64 | C128) -> C128:
 
 
 def _common_basis(estimates: Sequence[Estimate]) -> Basis:
-    edges = [edge for one in estimates for edge in one.basis.range_hz]
+    edges = [edge for estimate in estimates for edge in estimate.basis.range_hz]
     return Basis("legendre", estimates[0].basis.terms, (min(edges), max(edges)))
 
 
@@ -112,10 +112,10 @@ def _neighbour_rotations(estimates: Sequence[Estimate], ambiguity: Int) -> C128:
     """Align each estimate's mean gain with the next lower in frequency, to miss local minima."""
     legendre = _common_basis(estimates)
     means, places = [], []
-    for one in estimates:
-        converter = one.basis.converter(legendre)
-        means.append(combine(converter[:, 0] @ one.weight[:, None], one.z)[:, 0])
-        moments = converter[:, 0] @ one.weight.sum(0) @ converter
+    for estimate in estimates:
+        converter = estimate.basis.converter(legendre)
+        means.append(combine(converter[:, 0] @ estimate.weight[:, None], estimate.z)[:, 0])
+        moments = converter[:, 0] @ estimate.weight.sum(0) @ converter
         places.append(moments[min(1, len(moments) - 1)] / moments[0] if moments[0] > 0 else 0.0)
     order = np.argsort(places, kind="stable")
     return np.asarray(gauge.chain(np.array(means)[order], ambiguity)[np.argsort(order)])
@@ -125,11 +125,17 @@ def _average(
     estimates: Sequence[Estimate], basis: Basis, ambiguity: Int, weighted: bool
 ) -> tuple[C128, C128]:
     """Minimise Σ ‖Z U − Z̄‖² in each estimate's metric, over Z̄ (in `basis`) and every U."""
-    converters = [one.basis.converter(basis) for one in estimates]
-    pulls = [s.T @ _metric(one, weighted) for s, one in zip(converters, estimates, strict=True)]
-    moments = np.array([combine(pull, one.z) for pull, one in zip(pulls, estimates, strict=True)])
+    converters = [estimate.basis.converter(basis) for estimate in estimates]
+    pulls = [
+        s.T @ _metric(estimate, weighted) for s, estimate in zip(converters, estimates, strict=True)
+    ]
+    moments = np.array(
+        [combine(pull, estimate.z) for pull, estimate in zip(pulls, estimates, strict=True)]
+    )
     normals = np.array([pull @ s for pull, s in zip(pulls, converters, strict=True)])
-    solved = np.array([one.z.any((1, 3, 4)) for one in estimates])  # (estimate, direction, station)
+    solved = np.array(
+        [estimate.z.any((1, 3, 4)) for estimate in estimates]
+    )  # (estimate, direction, station)
     complete = bool((solved == solved[..., :1]).all())
     inverses = invert(np.einsum("dkn,dkfg->knfg", solved[..., :1] if complete else solved, normals))
 

@@ -182,9 +182,10 @@ class Trials:
 
 def held_still(chain: Chain, slots: int) -> Chain:
     """A chain whose fastest terms keep, through each run of `slots`, the values of its middle."""
-    most = max(len(one.values) for one in chain)
+    most = max(len(term.values) for term in chain)
     firsts = np.arange(most) // slots * slots
     middles = (firsts + np.minimum(firsts + slots, most)) // 2
     return tuple(
-        one.with_values(one.values[middles]) if len(one.values) == most else one for one in chain
+        term.with_values(term.values[middles]) if len(term.values) == most else term
+        for term in chain
     )

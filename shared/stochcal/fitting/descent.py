@@ -105,20 +105,22 @@ def descend(
     data: Objective, chain: Chain, cost: Cost, steps: int, history: int, precision: float
 ) -> Descended:
     """Take up to `steps` LBFGS steps, until they gain under `precision` of what noise would."""
-    wanted = [index for index, one in enumerate(chain) if one.solved]
+    wanted = [index for index, term in enumerate(chain) if term.solved]
     first_cost, arrays = data.derivatives(chain, wanted, cost.scale, curved=True)
     gradients, curvatures = arrays[: len(wanted)], arrays[len(wanted) :]
     frames = [
         Coordinates(chain, *own, cost) for own in zip(wanted, gradients, curvatures, strict=True)
     ]
     # What all centres hold counts once between them.
-    shares = [1 / data.centres if one.term.shared else 1.0 for one in frames]
-    ends = np.cumsum([one.term.values.size for one in frames])
-    places = [slice(end - one.term.values.size, end) for one, end in zip(frames, ends, strict=True)]
+    shares = [1 / data.centres if frame.term.shared else 1.0 for frame in frames]
+    ends = np.cumsum([frame.term.values.size for frame in frames])
+    places = [
+        slice(end - frame.term.values.size, end) for frame, end in zip(frames, ends, strict=True)
+    ]
 
     def points_at(u: F64) -> list[Point]:
         pairs = zip(frames, places, strict=True)
-        return [one.at(u[place].reshape(one.term.values.shape)) for one, place in pairs]
+        return [frame.at(u[place].reshape(frame.term.values.shape)) for frame, place in pairs]
 
     def chain_at(points: Sequence[Point]) -> Chain:
         moved = chain
@@ -127,11 +129,11 @@ def descend(
         return moved
 
     def roughness(points: Sequence[Point]) -> float:
-        return sum(share * one.roughness for share, one in zip(shares, points, strict=True))
+        return sum(share * point.roughness for share, point in zip(shares, points, strict=True))
 
     def gradient(points: Sequence[Point], of_data: Sequence[F64]) -> F64:
         each = zip(frames, points, of_data, strict=True)
-        return np.concatenate([one.gradient(point, g).ravel() for one, point, g in each])
+        return np.concatenate([frame.gradient(point, g).ravel() for frame, point, g in each])
 
     def objective(u: F64) -> tuple[float, F64]:
         at = points_at(u)
@@ -145,10 +147,10 @@ def descend(
         )
         return data.total(sum(tables))[0]
 
-    origin, directions = points_at(np.zeros(ends[-1])), max(one.values.shape[2] for one in chain)
+    origin, directions = points_at(np.zeros(ends[-1])), max(term.values.shape[2] for term in chain)
     own_freedom = sum(
-        share * np.broadcast_to(one.freedom * len(one.freedom) / directions, directions)
-        for share, one in zip(shares, frames, strict=True)
+        share * np.broadcast_to(frame.freedom * len(frame.freedom) / directions, directions)
+        for share, frame in zip(shares, frames, strict=True)
     )
     first_roughness, freedom = data.total(roughness(origin), own_freedom)
     from_noise = max(float(freedom.sum()), 1) * cost.noise / 2

@@ -96,7 +96,7 @@ class Fitter:
                 return not first  # A half turn is a phase too, so rotations wait for the phases.
             return index not in skipped if first else term.is_one_cell
 
-        wanted = [index for index, one in enumerate(chain) if is_searched(one) and is_due(index)]
+        wanted = [index for index, term in enumerate(chain) if is_searched(term) and is_due(index)]
         rng, stations, found = np.random.default_rng(0), chain[0].values.shape[-1], False
         least_gain, faint = -np.inf if first else SEARCH.least_gain, first
         for sweep in range(SEARCH.most_sweeps):
@@ -194,4 +194,6 @@ class Fitter:
 
 
 def _first_with_amplitude(chain: Chain) -> int | None:
-    return next((at for at, one in enumerate(chain) if one.solved and one.type.has_amplitude), None)
+    return next(
+        (at for at, term in enumerate(chain) if term.solved and term.type.has_amplitude), None
+    )

@@ -20,7 +20,7 @@ def marked(data: Objective, fit: Fit, baselines: F64, products: int) -> tuple[Ch
     `baselines` (station, station) counts the visibilities, each of which has `products`.
     """
     chain, counts = fit.chain, Counter[str]()
-    wanted = [index for index, one in enumerate(chain) if one.solved]
+    wanted = [index for index, term in enumerate(chain) if term.solved]
     # Detection is recorded in the fastest of the terms that tell the most directions apart.
     home = max(wanted, key=lambda at: chain[at].values.shape[2::-2])
     # The gradient along a further scalar gain says what leaving each part of the model out costs.

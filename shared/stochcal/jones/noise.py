@@ -32,7 +32,7 @@ def variance(squares: F32, counts: Int, data_power: F64, fitted: F64, exact: F64
     """
     share = np.clip(np.maximum(exact, fitted), 0, NOISE.most_fitted_share)
     level = (1 + share) / 2
-    normal = np.array([NormalDist().inv_cdf((1 + one) / 2) ** 2 for one in level])
+    normal = np.array([NormalDist().inv_cdf((1 + share) / 2) ** 2 for share in level])
     expected = normal * (1 - np.minimum(fitted, NOISE.most_fitted_share))
     each = np.where(counts > 0, quantile(squares, counts, level[:, None]), 0) / expected[:, None]
     largest = each.max(1)

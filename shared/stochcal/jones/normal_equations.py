@@ -106,18 +106,18 @@ def _sweep(
 
 
 @device_function
-def _inner(one: C128, other: C128) -> float:
+def _inner(left: C128, other: C128) -> float:
     """Re⟨one, other⟩."""
-    first, second, summed = flat(one), flat(other), 0.0
+    first, second, summed = flat(left), flat(other), 0.0
     for at in range(len(first)):
         summed += first[at].real * second[at].real + first[at].imag * second[at].imag
     return summed
 
 
 @device_function
-def _combine(a: float, one: C128, b: float, other: C128, result: C128) -> None:
+def _combine(a: float, left: C128, b: float, other: C128, result: C128) -> None:
     """result = a · one + b · other."""
-    x, y, summed = flat(one), flat(other), flat(result)
+    x, y, summed = flat(left), flat(other), flat(result)
     for at in range(len(x)):
         summed[at] = complex(a * x[at].real + b * y[at].real, a * x[at].imag + b * y[at].imag)
 

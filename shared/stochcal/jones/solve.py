@@ -65,8 +65,8 @@ def _with_penalty(jones: C128, prox_target: C128, rho: F64, of_data: C128, slope
 
 
 @device_function
-def _equal(one: C128, other: C128) -> bool:
-    first, second, at = flat(one), flat(other), 0
+def _equal(left: C128, other: C128) -> bool:
+    first, second, at = flat(left), flat(other), 0
     while at < len(first) and first[at] == second[at]:
         at += 1
     return at == len(first)

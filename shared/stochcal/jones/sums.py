@@ -98,8 +98,8 @@ def diagonal_of(sums: Sums, band: int) -> F64:
     """The diagonal of H, (vector, summand, LANES)."""
     if sums.factor.size:
         words = sums.factor[band, :, : -(-sums.filled[band] // GROUP)].view(np.uint32)
-        halves = (one.view(np.float32) for one in (words & 0xFFFF0000, words << 16))
-        return np.asarray(sum(np.square(one, dtype=float).sum((1, 3)) for one in halves))
+        halves = (half.view(np.float32) for half in (words & 0xFFFF0000, words << 16))
+        return np.asarray(sum(np.square(half, dtype=float).sum((1, 3)) for half in halves))
     places = np.cumsum(np.arange(1, sums.linear.shape[2] + 1)) - 1
     return np.asarray(sums.gram[band][:, places, 0], float)
 

@@ -47,15 +47,15 @@ def intervals(
     found = stretches(slot_times, slot_seconds)
     whole = interval_slots is None and seconds is None
     if whole and found:
-        every = [times for one in found for times in one.slot_times]
-        found = [Stretch(every, min(one.step for one in found), False)]
+        every = [times for stretch in found for times in stretch.slot_times]
+        found = [Stretch(every, min(stretch.step for stretch in found), False)]
     grids, spans = [], []
     for unlike, step, mixed in found:
         slots = interval_slots or max(1, round((seconds or 0) / step))
         for low, high in pairwise([-np.inf, *breaks, np.inf]):
             parts = [times[slice(*np.searchsorted(times, [low, high]))] for times in unlike]
             if parts := [times for times in parts if len(times)]:
-                first, last = min(one[0] for one in parts), max(one[-1] for one in parts)
+                first, last = min(part[0] for part in parts), max(part[-1] for part in parts)
                 spans.append((first, last))
                 if whole:
                     grids.append(np.array([[first - step / 2, last + step / 2]]))
@@ -73,7 +73,7 @@ def intervals(
 def stretches(slot_times: Sequence[F64], slot_seconds: Sequence[float]) -> list[Stretch]:
     """The sets in groups that follow each other in time; one if their slots are equally long."""
     pairs = zip(slot_times, slot_seconds, strict=True)
-    sets = sorted(((t, s) for t, s in pairs if len(t)), key=lambda one: one[0][0])
+    sets = sorted(((t, s) for t, s in pairs if len(t)), key=lambda run: run[0][0])
     nights: list[list[tuple[F64, float]]] = []
     end = -np.inf
     for times, seconds in sets:
@@ -104,7 +104,7 @@ def _stretch(sets: list[tuple[F64, float]]) -> Stretch:
     if not all(0 < seconds < np.inf for seconds in lengths):
         raise MeasurementSetError(f"Slot lengths must be positive seconds, not {lengths}.")
     mixed = bool(measured) and not _alike(lengths)
-    ordered = sorted(sets, key=lambda one: (len(one[0]) == 1, -one[1], one[0][0]))
+    ordered = sorted(sets, key=lambda run: (len(run[0]) == 1, -run[1], run[0][0]))
     unlike = {np.asarray(times, np.float64).tobytes(): times for times, _ in ordered}
     step = max(lengths) if mixed else median(np.array(lengths))
     return Stretch(list(unlike.values()), step, mixed)

@@ -16,18 +16,18 @@ from stochcal.protocol.runs import Agreement, Offer, Subject
 
 def offer_of(plan: Plan, datasets: Sequence[Dataset], settings: Settings, chain: str) -> Offer:
     """What a centre that has this plan for its own data tells the others."""
-    distinct = {one.slot_times.tobytes(): one for one in datasets}.values()
+    distinct = {dataset.slot_times.tobytes(): dataset for dataset in datasets}.values()
     edges = np.concatenate([bands.edges_hz for bands in bands_of(datasets, settings)])
-    names = [one.name for one in plan.directions]
-    own = plan.intervals[occupied(plan.intervals, [one.slot_times for one in distinct])]
+    names = [direction.name for direction in plan.directions]
+    own = plan.intervals[occupied(plan.intervals, [dataset.slot_times for dataset in distinct])]
     slots, split_scans = interval_shape(settings, datasets)
     return Offer(
         subject=Subject(tuple(sorted(names)), datasets[0].phase_centre, (own[0, 0], own[-1, 1])),
         stations=plan.stations,
         polarised=tuple(name for name, on in zip(names, plan.polarised, strict=True) if on),
         intervals=plan.intervals,
-        slot_times=tuple(one.slot_times for one in distinct),
-        slot_seconds=tuple(one.slot_seconds for one in distinct),
+        slot_times=tuple(dataset.slot_times for dataset in distinct),
+        slot_seconds=tuple(dataset.slot_seconds for dataset in distinct),
         interval_slots=slots or 0,
         breaks=tuple(scan_starts(datasets).tolist()) if split_scans else (),
         range_hz=(float(edges.min()), float(edges.max())),
@@ -41,20 +41,24 @@ def agree(offers: Sequence[Offer]) -> Agreement:
     They are those that one job on all their MSs would have. Where the centres would count
     intervals differently, the one with the longest slots decides.
     """
-    fullest_first = sorted(offers, key=lambda one: (-len(one.stations), one.stations))
+    fullest_first = sorted(offers, key=lambda offer: (-len(offer.stations), offer.stations))
     grid = offers[0].intervals
-    if not all(np.array_equal(one.intervals, grid) for one in offers):
+    if not all(np.array_equal(offer.intervals, grid) for offer in offers):
         grid = intervals(
-            [times for one in offers for times in one.slot_times],
-            [seconds for one in offers for seconds in one.slot_seconds],
-            max((round(max(one.slot_seconds), 2), one.interval_slots) for one in offers)[1] or None,
-            breaks=sorted({time for one in offers for time in one.breaks}),
+            [times for offer in offers for times in offer.slot_times],
+            [seconds for offer in offers for seconds in offer.slot_seconds],
+            max((round(max(offer.slot_seconds), 2), offer.interval_slots) for offer in offers)[1]
+            or None,
+            breaks=sorted({time for offer in offers for time in offer.breaks}),
         )
     return Agreement(
-        stations=tuple(dict.fromkeys(name for one in fullest_first for name in one.stations)),
-        polarised=tuple(sorted({name for one in offers for name in one.polarised})),
+        stations=tuple(dict.fromkeys(name for offer in fullest_first for name in offer.stations)),
+        polarised=tuple(sorted({name for offer in offers for name in offer.polarised})),
         intervals=grid,
-        range_hz=(min(one.range_hz[0] for one in offers), max(one.range_hz[1] for one in offers)),
+        range_hz=(
+            min(offer.range_hz[0] for offer in offers),
+            max(offer.range_hz[1] for offer in offers),
+        ),
     )
 
 
@@ -77,7 +81,7 @@ def adopt(plan: Plan, offer: Offer, agreement: Agreement) -> Plan:
     return replace(
         plan,
         stations=tuple(stations),
-        polarised=tuple(on or one.name in agreement.polarised for one, on in marked),
+        polarised=tuple(on or direction.name in agreement.polarised for direction, on in marked),
         intervals=agreement.intervals[occupied(agreement.intervals, offer.slot_times)],
     )
 

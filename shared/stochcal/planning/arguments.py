@@ -76,7 +76,7 @@ def model_positions(settings: SkySettings) -> dict[str, tuple[float, float]]:
         texts = place.replace(",", " ").split()
         try:
             both = zip(texts, ("RA", "Dec"), (HOUR, DEGREE), strict=False)
-            angles = [angle(*one) for one in both]
+            angles = [angle(*name) for name in both]
             ra, dec = angles if len(texts) == 2 else (None, None)
             if ra is None or dec is None or not name:
                 raise FieldError("position", "")

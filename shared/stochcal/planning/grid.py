@@ -37,7 +37,10 @@ class Bands:
 def bands_of(datasets: Sequence[Dataset], settings: Settings) -> list[Bands]:
     """The bands of every window of the datasets."""
     spectra = [spectrum for dataset in datasets for spectrum in dataset.spectra]
-    return [Bands.of(one.freq_hz, one.width_hz, settings.band_channels) for one in spectra]
+    return [
+        Bands.of(spectrum.freq_hz, spectrum.width_hz, settings.band_channels)
+        for spectrum in spectra
+    ]
 
 
 def scan_starts(datasets: Sequence[Dataset]) -> F64:
@@ -45,7 +48,11 @@ def scan_starts(datasets: Sequence[Dataset]) -> F64:
 
     A set's first slot is one if a set that ended just before it ended in another scan.
     """
-    known = [(one.slot_times, one.slot_scans) for one in datasets if one.slot_scans is not None]
+    known = [
+        (dataset.slot_times, dataset.slot_scans)
+        for dataset in datasets
+        if dataset.slot_scans is not None
+    ]
     starts = [times[1:][np.diff(scans) != 0] for times, scans in known]
     ends = np.array(sorted({(times[-1], scans[-1]) for times, scans in known})).reshape(-1, 2)
     for times, scans in known:
@@ -54,19 +61,19 @@ def scan_starts(datasets: Sequence[Dataset]) -> F64:
             starts.append(times[:1])
     found = np.unique(np.concatenate([np.empty(0), *starts]))
     # Sets may stamp one slot a little differently; its earliest stamp stands for all.
-    stamps = np.unique(np.concatenate([one.slot_times for one in datasets]))
-    reach = 0.45 * min(one.slot_seconds for one in datasets)
+    stamps = np.unique(np.concatenate([dataset.slot_times for dataset in datasets]))
+    reach = 0.45 * min(dataset.slot_seconds for dataset in datasets)
     found = np.unique(stamps[np.searchsorted(stamps, found - reach)])
     return np.asarray(found[found > stamps[0]])
 
 
 def chunk_parents(directions: Sequence[Direction]) -> Int:
     """For each direction as solved, one for every chunk, its index among `directions`."""
-    return np.repeat(np.arange(len(directions)), [one.chunks for one in directions])
+    return np.repeat(np.arange(len(directions)), [direction.chunks for direction in directions])
 
 
 def chunks_at(directions: Sequence[Direction], fraction: float, slots: int) -> Int:
     """For each direction, the one as solved that holds at a fraction of an interval of `slots`."""
-    chunks = np.array([one.chunks for one in directions])
+    chunks = np.array([direction.chunks for direction in directions])
     slot = min(max(int(fraction * slots), 0), slots - 1)
     return np.asarray(np.cumsum(chunks) - chunks + slot * chunks // slots)

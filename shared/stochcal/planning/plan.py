@@ -62,7 +62,7 @@ def model_directions(
     places = model_positions(settings)
     columns = [Direction(name, *places.get(name, phase_centre)) for name in settings.model_column]
     directions = [*(sky.directions if sky else ()), *columns]
-    names = [one.name for one in directions]
+    names = [direction.name for direction in directions]
     if not names:
         raise SettingsError("There is no model; give --sky FILE or --model-column NAME.")
     if repeated := sorted({name for name in names if names.count(name) > 1}):
@@ -82,7 +82,7 @@ def model_directions(
 def make_plan(settings: Settings, sky: Sky | None, datasets: Sequence[Dataset]) -> Plan:
     """Match the datasets by station name and time, and settle directions and gain type."""
     directions = list(model_directions(settings, sky, datasets[0].phase_centre))
-    names = [one.name for one in directions]
+    names = [direction.name for direction in directions]
     if sky is not None and not settings.model_column and not present(sky.components).any():
         raise SettingsError(
             "The directions to be solved have no flux at all; check the sky model and --direction."
@@ -99,15 +99,17 @@ def make_plan(settings: Settings, sky: Sky | None, datasets: Sequence[Dataset]) 
             raise SettingsError(f"--direction-chunks gives {names[k]} {count:g}; give 1, 2, 3...")
         directions[k] = replace(directions[k], chunks=int(count))
     mixing = settings.beam in ("full", "element")
-    of_sky = [bool(one or mixing) for one in polarised(sky)] if sky and sky.directions else []
+    of_sky = [bool(flag or mixing) for flag in polarised(sky)] if sky and sky.directions else []
     of_columns = zip(*(dataset.polarised_columns for dataset in datasets), strict=True)
     slots, gains = settings.interval_slots, _gain_type(settings.gains, datasets)
     unlike = _unlike_feeds(datasets, gains)
     length, split_scans = interval_shape(settings, datasets)
     return Plan(
         stations=tuple(sorted_stations(datasets)),
-        directions=tuple(replace(one, chunks=min(one.chunks, slots)) for one in directions),
-        polarised=tuple(unlike or one for one in (*of_sky, *map(any, of_columns))),
+        directions=tuple(
+            replace(direction, chunks=min(direction.chunks, slots)) for direction in directions
+        ),
+        polarised=tuple(unlike or flag for flag in (*of_sky, *map(any, of_columns))),
         gains=gains,
         intervals=intervals_of(datasets, length, split_scans=split_scans),
     )
@@ -124,7 +126,10 @@ def intervals_of(
 
     With neither, an interval is all the data, or with `split_scans` a whole scan.
     """
-    times, lengths = [one.slot_times for one in datasets], [one.slot_seconds for one in datasets]
+    times, lengths = (
+        [dataset.slot_times for dataset in datasets],
+        [dataset.slot_seconds for dataset in datasets],
+    )
     breaks = scan_starts(datasets).tolist() if split_scans else []
     return intervals(times, lengths, slots, seconds=seconds, breaks=breaks)
 
@@ -135,9 +140,10 @@ def _unlike_feeds(datasets: Sequence[Dataset], gains: GainType) -> bool:
     Its model is then P_p P_qᴴ, which only gains that commute with the rotation leave unchanged.
     """
     return any(
-        one.feed_spread > _LIKE_FEEDS and (spectrum.feeds == "linear" or TYPES[gains].elements == 4)
-        for one in datasets
-        for spectrum in one.spectra
+        dataset.feed_spread > _LIKE_FEEDS
+        and (spectrum.feeds == "linear" or TYPES[gains].elements == 4)
+        for dataset in datasets
+        for spectrum in dataset.spectra
         if _fullest(spectrum) == 2
     )
 
@@ -147,7 +153,7 @@ def _relative_rho(sky: Sky, usual: float) -> dict[int, float]:
 
     Such files grow with flux, which the curvature does already; what is left is the user's wish.
     """
-    given = {k: one.rho for k, one in enumerate(sky.directions) if one.rho}
+    given = {k: direction.rho for k, direction in enumerate(sky.directions) if direction.rho}
     if not given:
         return {}
     flux = np.bincount(sky.membership, np.abs(sky.components.stokes[:, 0]))
@@ -162,7 +168,7 @@ def _relative_rho(sky: Sky, usual: float) -> dict[int, float]:
 def sorted_stations(datasets: Sequence[Dataset]) -> dict[str, F64]:
     """Every station's position, in the order of the dataset with the most, then as they come."""
     stations: dict[str, F64] = {}
-    for dataset in sorted(datasets, key=lambda one: (-len(one.stations), one.stations)):
+    for dataset in sorted(datasets, key=lambda dataset: (-len(dataset.stations), dataset.stations)):
         for name, position in zip(dataset.stations, dataset.positions, strict=True):
             stations.setdefault(name, position)
     return stations

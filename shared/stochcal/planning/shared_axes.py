@@ -24,7 +24,9 @@ class SharedAxes:
     def of(cls, plan: Plan) -> "SharedAxes":
         """The frame in which parts of a plan's data are solved as they would be in the whole."""
         marked = zip(plan.directions, plan.polarised, strict=True)
-        return cls(plan.stations, plan.intervals, tuple(one.name for one, on in marked if on))
+        return cls(
+            plan.stations, plan.intervals, tuple(direction.name for direction, on in marked if on)
+        )
 
     def digest(self) -> str:
         """Equal for equal frames."""
@@ -35,11 +37,13 @@ class SharedAxes:
         """The plan of `datasets` on these axes, which must cover them."""
         stations = self.stations or plan.stations
         intervals = self.intervals if len(self.intervals) else plan.intervals
-        for one in datasets:
-            if missing := sorted(set(one.stations) - set(stations)):
-                raise SettingsError(f"The job's frame lacks station {missing[0]} of {one.path}.")
-            if not (np.searchsorted(intervals.ravel(), one.slot_times, "right") % 2).all():
-                raise SettingsError(f"The job's frame has no interval for some of {one.path}.")
+        for dataset in datasets:
+            if missing := sorted(set(dataset.stations) - set(stations)):
+                raise SettingsError(
+                    f"The job's frame lacks station {missing[0]} of {dataset.path}."
+                )
+            if not (np.searchsorted(intervals.ravel(), dataset.slot_times, "right") % 2).all():
+                raise SettingsError(f"The job's frame has no interval for some of {dataset.path}.")
         marked = zip(plan.directions, plan.polarised, strict=True)
-        polarised = tuple(on or one.name in self.polarised for one, on in marked)
+        polarised = tuple(on or direction.name in self.polarised for direction, on in marked)
         return replace(plan, stations=stations, intervals=intervals, polarised=polarised)

@@ -43,12 +43,14 @@ def is_chain(settings: Settings) -> bool:
 def terms_of(settings: Settings) -> tuple[TermSpec, ...]:
     """The terms, by default on the grid of a plain solve, or the whole band if dispersive."""
 
-    def complete(one: TermSpec) -> TermSpec:
+    def complete(term: TermSpec) -> TermSpec:
         bands = (
-            ALL if TYPES[one.kind].dispersive else Resolution("channels", settings.band_channels)
+            ALL if TYPES[term.kind].dispersive else Resolution("channels", settings.band_channels)
         )
         slots = Resolution("slots", settings.interval_slots)
-        return one if one.fixed else replace(one, time=one.time or slots, freq=one.freq or bands)
+        return (
+            term if term.fixed else replace(term, time=term.time or slots, freq=term.freq or bands)
+        )
 
     return tuple(map(complete, parse_chain(settings.term)))
 
@@ -63,12 +65,12 @@ def check_chain(settings: Settings) -> None:
             raise SettingsError(f"{option_name(name)} has no meaning with {mode}; leave one out.")
     if settings.centres > 1 and not settings.alpha:
         raise SettingsError(f"With {mode}, the centres share their terms; leave out --alpha 0.")
-    if any(one.fixed for one in terms) != (settings.initial_solutions is not None):
+    if any(term.fixed for term in terms) != (settings.initial_solutions is not None):
         raise SettingsError(
             "A term with fixed=SOLTAB takes its values from the file in --initial-solutions, which "
             "has no other use in a chain. Give both or neither."
         )
-    if terms and all(one.fixed for one in terms):
+    if terms and all(term.fixed for term in terms):
         raise SettingsError("Every --term is fixed, so there is nothing to solve; use `apply`.")
 
 
@@ -76,11 +78,11 @@ def check_correlations(terms: Sequence[TermSpec], datasets: Sequence[Dataset]) -
     """Refuse terms that the stored correlations cannot determine."""
     for dataset in datasets:
         for spectrum in dataset.spectra:
-            for one in terms:
-                needed = TYPES[one.kind].needs(spectrum.feeds)
+            for term in terms:
+                needed = TYPES[term.kind].needs(spectrum.feeds)
                 if not needed <= set(spectrum.products):
                     raise SettingsError(
-                        f"--term {one.kind} needs more than the {len(spectrum.products)} "
+                        f"--term {term.kind} needs more than the {len(spectrum.products)} "
                         f"correlation(s) of {dataset.path}; use a diagonal or a scalar term."
                     )
 
@@ -89,13 +91,13 @@ def interval_shape(settings: Settings, datasets: Sequence[Dataset]) -> tuple[int
     """The slots in an interval, or None for no limit; and whether each scan starts a new one."""
     if not settings.term:
         return AUTO_SLOTS if settings.auto else settings.interval_slots, settings.split_scans
-    spans = [one.time for one in terms_of(settings) if one.time]
+    spans = [term.time for term in terms_of(settings) if term.time]
     if ALL in spans:
         return None, settings.split_scans
-    if any(one.unit == "scan" for one in spans):
+    if any(span.unit == "scan" for span in spans):
         return None, True
-    step = max(one.slot_seconds for one in datasets)
-    counts = [_slots(one, step) for one in spans] or [1]
+    step = max(dataset.slot_seconds for dataset in datasets)
+    counts = [_slots(span, step) for span in spans] or [1]
     # Where the cells fit only a very long interval, the last of each interval is cut short.
     unit = min(math.lcm(*counts), 4 * max(counts))
     return unit * math.ceil(settings.interval_slots / unit), settings.split_scans
@@ -114,9 +116,14 @@ def time_cells(
 
     With a `step` in seconds they are a regular grid, which centres with unlike slots can share.
     """
-    inside = [one.slot_times[slice(*np.searchsorted(one.slot_times, span))] for one in datasets]
+    inside = [
+        dataset.slot_times[slice(*np.searchsorted(dataset.slot_times, span))]
+        for dataset in datasets
+    ]
     times = [own for own in inside if len(own)]
-    lengths = [one.slot_seconds for own, one in zip(inside, datasets, strict=True) if len(own)]
+    lengths = [
+        dataset.slot_seconds for own, dataset in zip(inside, datasets, strict=True) if len(own)
+    ]
     if size.unit == "all" or not (times or (step and size.size)):
         return np.array([span])
     if size.unit == "scan":
@@ -204,17 +211,17 @@ def parameter_bytes(settings: Settings, plan: Plan, slots: int, channels: int) -
     if settings.auto:
         return per_cell * (4 * channels + 16 * slots * len(plan.directions))
     step, total = float(np.diff(plan.intervals).max()) / max(slots, 1), 0
-    for one in terms_of(settings):
-        if one.time and one.freq:
-            times = math.ceil(slots / _slots(one.time, step)) if one.time.size else 1
-            by_channel = one.freq.unit == "channels"
+    for term in terms_of(settings):
+        if term.time and term.freq:
+            times = math.ceil(slots / _slots(term.time, step)) if term.time.size else 1
+            by_channel = term.freq.unit == "channels"
             bands = (
-                math.ceil(channels / one.freq.size)
+                math.ceil(channels / term.freq.size)
                 if by_channel
-                else min(channels, 16 if one.freq.size else 1)
+                else min(channels, 16 if term.freq.size else 1)
             )
-            directions = 1 if one.common else len(plan.directions)
-            total += per_cell * times * bands * directions * len(TYPES[one.kind].identity)
+            directions = 1 if term.common else len(plan.directions)
+            total += per_cell * times * bands * directions * len(TYPES[term.kind].identity)
     return total
 
 

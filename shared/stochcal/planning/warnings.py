@@ -22,7 +22,7 @@ def input_warnings(
     settings: Settings, plan: Plan, datasets: Sequence[Dataset], prepared: Sequence[PrepareResult]
 ) -> list[str]:
     """The warnings about a job's MSs and its grid, each kind once."""
-    found = [text for one in datasets for text in located(one.path, one.warnings)]
+    found = [text for dataset in datasets for text in located(dataset.path, dataset.warnings)]
     found += joint_warnings(settings, plan, datasets)
     return once_each(found + empty_warnings(prepared, " It is left as it is."))
 
@@ -69,7 +69,7 @@ def mixed_stokes(
 def empty_warnings(prepared: Sequence[PrepareResult], ending: str = "") -> list[str]:
     """Why windows hold nothing to solve, each reason once."""
     found = []
-    for sentence in (sentence for one in prepared for sentence in one.empty):
+    for sentence in (sentence for answer in prepared for sentence in answer.empty):
         match = _EMPTY.fullmatch(sentence)
         found += located(match[1], [match[2] + ending]) if match else [sentence + ending]
     return once_each(found)
@@ -79,7 +79,7 @@ def _across_scans(settings: Settings, plan: Plan, datasets: Sequence[Dataset]) -
     starts = scan_starts(datasets)
     if not len(starts):
         return []
-    times = np.unique(np.concatenate([one.slot_times for one in datasets]))
+    times = np.unique(np.concatenate([dataset.slot_times for dataset in datasets]))
     before = times[np.searchsorted(times, starts) - 1]
     grids = [plan.intervals]
     if settings.term:  # A term with time=all is meant to span the scans.
@@ -113,11 +113,13 @@ def _unlike_centres(settings: Settings, datasets: Sequence[Dataset]) -> list[str
 
 
 def _unequal_slots(settings: Settings, datasets: Sequence[Dataset]) -> list[str]:
-    found = stretches([one.slot_times for one in datasets], [one.slot_seconds for one in datasets])
+    found = stretches(
+        [dataset.slot_times for dataset in datasets], [dataset.slot_seconds for dataset in datasets]
+    )
     return [
         f"Sets that overlap in time have slots of different lengths. --interval-slots counts the "
-        f"longest, of {one.step:.4g} s, so an interval lasts "
-        f"{one.step * settings.interval_slots:.4g} s; lower it for shorter ones."
-        for one in found
-        if one.mixed
+        f"longest, of {stretch.step:.4g} s, so an interval lasts "
+        f"{stretch.step * settings.interval_slots:.4g} s; lower it for shorter ones."
+        for stretch in found
+        if stretch.mixed
     ][:1]

@@ -29,8 +29,14 @@ def choice(made: Choice | None) -> Iterator[Html]:
     if not made.candidates:
         return
     rows = [
-        (tag("code", one.options), _decibels(one.power), tag("strong", "Chosen" * one.chosen))
-        for one in sorted(made.candidates, key=lambda one: (math.isnan(one.power), one.power))
+        (
+            tag("code", candidate.options),
+            _decibels(candidate.power),
+            tag("strong", "Chosen" * candidate.chosen),
+        )
+        for candidate in sorted(
+            made.candidates, key=lambda candidate: (math.isnan(candidate.power), candidate.power)
+        )
     ]
     yield table(("Candidate", "Held-out residual", "Outcome"), rows)
     yield caption(
@@ -52,16 +58,16 @@ def terms(samples: Sequence[TermSample], gains: Gains) -> Iterator[Html]:
     if not samples:
         return
     axes = gains.axes
-    titles = [f"{number}. {one.term.type.title}" for number, one in enumerate(samples, 1)]
+    titles = [f"{number}. {sample.term.type.title}" for number, sample in enumerate(samples, 1)]
     rows = [
         (
             title,
-            "common to all" if one.term.common else "each its own",
-            _cells(one.term.time_edges, "s", 1),
-            _cells(one.term.freq_edges, "MHz", 1e6),
-            ", ".join(one.soltabs),
+            "common to all" if sample.term.common else "each its own",
+            _cells(sample.term.time_edges, "s", 1),
+            _cells(sample.term.freq_edges, "MHz", 1e6),
+            ", ".join(sample.soltabs),
         )
-        for title, one in zip(titles, samples, strict=True)
+        for title, sample in zip(titles, samples, strict=True)
     ]
     yield table(("Term", "Directions", "In time", "In frequency", "Soltabs"), rows)
     yield caption(
@@ -69,13 +75,15 @@ def terms(samples: Sequence[TermSample], gains: Gains) -> Iterator[Html]:
         f"amplitudes are drawn relative to {axes.stations[gains.reference]}. The curves are of "
         "stations from the nearest to that one to the farthest, and a gap is a bad value."
         + f" A curve shows {MOST_POINTS} evenly spaced cells at most."
-        * any(MOST_POINTS in (len(one.time_s), len(one.freq_hz)) for one in samples)
+        * any(MOST_POINTS in (len(sample.time_s), len(sample.freq_hz)) for sample in samples)
     )
-    for number, (title, one) in enumerate(zip(titles, samples, strict=True)):
-        names = ["all directions"] if one.term.common else [axes.directions[k] for k in gains.shown]
+    for number, (title, sample) in enumerate(zip(titles, samples, strict=True)):
+        names = (
+            ["all directions"] if sample.term.common else [axes.directions[k] for k in gains.shown]
+        )
         views = [
-            (name, drawn(term_figure(one, place, axes), f"{title}: {name}"))
+            (name, drawn(term_figure(sample, place, axes), f"{title}: {name}"))
             for place, name in enumerate(names)
         ]
         yield tag("h3", title)
-        yield views[0][1] if one.term.common else tabs(f"term-{number}", views)
+        yield views[0][1] if sample.term.common else tabs(f"term-{number}", views)

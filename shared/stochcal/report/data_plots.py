@@ -56,7 +56,7 @@ def field(statistics: DataStatistics, solved: Axes, *, same_scale: bool) -> Figu
     north, west = (places[inside] - size // 2).T * pixel * unit
     plate = {"facecolor": "black", "alpha": 0.6, "linewidth": 0, "pad": 1.5}
     for axes, image, title in zip(row, images, _titles(statistics.columns), strict=True):
-        drawn = _sky(axes, image, max(one.peak for one in images) if same_scale else image.peak)
+        drawn = _sky(axes, image, max(image.peak for image in images) if same_scale else image.peak)
         axes.set_autoscale_on(False)
         axes.set(title=title, xlabel=f"East of centre ({name})")
         axes.set_title(f"peak {image.peak:.3g}, rms {image.noise:.2g}", loc="right", fontsize=8)
@@ -79,7 +79,7 @@ def stamps(statistics: DataStatistics) -> Figure:
     for name, images in statistics.stamps.items():
         for image, when in zip(images, (", before", ", after") if count > 1 else [""], strict=True):
             axes = next(free)
-            _sky(axes, image, max(one.peak for one in images))
+            _sky(axes, image, max(image.peak for image in images))
             axes.set(xticks=[], yticks=[], xlabel=f"peak {image.peak:.3g}")
             axes.set_title(canvas.label(name, 16) + when, fontsize=9)
     for axes in free:

@@ -125,9 +125,9 @@ def _census(file: SolutionFile, times: Int, freqs: Int, order: Int) -> tuple[Fai
     return failures, amplitude, _reference(by_station.sum(axis=1) + halves, diagonal)
 
 
-def _steps(one: C64, two: C64, reference: int) -> F64:
+def _steps(first: C64, second: C64, reference: int) -> F64:
     """(2, direction) the sum and number of cosines between (band, station, direction) phasors."""
-    cosine = np.delete((one * two.conj()).real, reference, axis=1)
+    cosine = np.delete((first * second.conj()).real, reference, axis=1)
     return np.array([np.nansum(cosine, axis=(0, 1)), np.isfinite(cosine).sum(axis=(0, 1))])
 
 
@@ -178,7 +178,7 @@ def reduce_gains(file: SolutionFile, names: Sequence[str], most: int) -> Gains:
         axes=axes,
         chain=file.is_chain or len(file.terms) > 1,
         failures=failures,
-        maps=Maps(*(one.transpose(2, 3, 1, 0).astype(np.float32) for one in maps)),
+        maps=Maps(*(counts.transpose(2, 3, 1, 0).astype(np.float32) for counts in maps)),
         shown=shown,
         elements=elements,
         time_s=axes.times[_starts(times)],

@@ -124,7 +124,7 @@ class Imager:
     def images(self) -> list[DirtyImage]:
         """One for each column; none if there were no usable data."""
         sums = self._sums if self._weight else ()
-        return [DirtyImage(one / self._weight, self._pixel_rad, self._centre) for one in sums]
+        return [DirtyImage(counts / self._weight, self._pixel_rad, self._centre) for counts in sums]
 
 
 def batches(stream: Iterable[DataBlock]) -> Iterator[list[DataBlock]]:

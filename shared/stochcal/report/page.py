@@ -48,7 +48,7 @@ def _cards(
         yield "Residual power", f"{10 * math.log10(ratio):.1f} dB", f"{ratio:.3g} of the data's"
     yield "Stations", f"{stations:,}", counted(directions, "direction")
     if terms:
-        yield "Terms", str(len(terms)), " × ".join(one.term.kind for one in terms)
+        yield "Terms", str(len(terms)), " × ".join(term.term.kind for term in terms)
     else:
         yield "Intervals", f"{intervals:,}", counted(bands, "band")
     if record.summary:
@@ -58,8 +58,8 @@ def _cards(
 
 def _advice(gains: Gains, record: Record, statistics: DataStatistics | None) -> Iterator[Html]:
     advice = advise(gains, record, statistics)
-    for one in advice:
-        yield tag("p", tag("strong", one.finding), " ", one.remedy, class_="advice")
+    for item in advice:
+        yield tag("p", tag("strong", item.finding), " ", item.remedy, class_="advice")
     if not advice:
         yield tag("p", "None of the report's checks found anything amiss.", class_="fine")
 

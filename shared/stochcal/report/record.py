@@ -68,7 +68,7 @@ def _summary(text: str) -> Summary:
     stored = json.loads(text)
     # A file of another version has other fields.
     summary = Summary(
-        **{one.name: stored[one.name] for one in fields(Summary) if one.name in stored}
+        **{field.name: stored[field.name] for field in fields(Summary) if field.name in stored}
     )
     summary.lines()  # Fails on values of the wrong type.
     return summary
@@ -77,8 +77,10 @@ def _summary(text: str) -> Summary:
 def _choice(text: str) -> Choice:
     stored = json.loads(text)
     candidates = [
-        Candidate(shlex.join(one["options"]), float(one["power"]), bool(one["chosen"]))
-        for one in stored["candidates"]
+        Candidate(
+            shlex.join(candidate["options"]), float(candidate["power"]), bool(candidate["chosen"])
+        )
+        for candidate in stored["candidates"]
     ]
     return Choice(shlex.join(stored["options"]), str(stored["reason"]), candidates)
 

@@ -61,15 +61,15 @@ def gain_maps(gains: Gains, direction: int, element: int) -> Figure:
         kinds.insert(0, ("Amplitude", maps.amplitude_time, maps.amplitude_freq))
     figure, (row,) = canvas.panels(1, 2 * len(kinds), canvas.station_height(len(stations)))
     for pair, (title, *both) in zip(row.reshape(-1, 2), kinds, strict=True):
-        values = [one[direction, element] for one in both]
+        values = [samples[direction, element] for samples in both]
         phase = title != "Amplitude"
         bounds, colours = canvas.limits(np.hstack(values)), canvas.CYCLIC if phase else "viridis"
         if phase:
             largest = np.degrees(np.nan_to_num(np.abs(np.hstack(values))).max())
             reach = next((end for end in (10, 30, 60) if largest < 0.75 * end), 180)
             bounds = (-reach, reach)
-        for axes, one in zip(pair, values, strict=True):
-            image = canvas.cells(axes, np.degrees(one) if phase else one, colours, bounds)
+        for axes, samples in zip(pair, values, strict=True):
+            image = canvas.cells(axes, np.degrees(samples) if phase else samples, colours, bounds)
             axes.set_yticks([])
         canvas.time_axis(pair[0].xaxis, gains.time_s)
         canvas.freq_axis(pair[1], gains.freq_hz)

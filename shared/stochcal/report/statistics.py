@@ -70,10 +70,10 @@ def _plan(ms: MeasurementSet, columns: Sequence[str]) -> _Plan | None:
             ]
             if not any(part[3].any() for part in found):
                 continue
-            lengths, one, two, usable = map(np.concatenate, zip(*found, strict=True))
+            lengths, antenna1, antenna2, usable = map(np.concatenate, zip(*found, strict=True))
             full = np.flatnonzero(usable >= 0.9 * usable.max())
             row = full[np.argsort(lengths[full])[len(full) // 2]]
-            names = ms.stations[one[row]], ms.stations[two[row]]
+            names = ms.stations[antenna1[row]], ms.stations[antenna2[row]]
             return _Plan(ms.phase_centre, np.maximum(lengths[usable > 0], 1), names)
     return None
 
@@ -177,6 +177,8 @@ def data_statistics(
             for name, sums in zip(ms.stations, by_index, strict=True):
                 by_station[name] += sums
     statistics.field_images, statistics.waterfall = wide.images(), strips.join()
-    statistics.stamps = {name: images for name, one in stamps.items() if (images := one.images())}
+    statistics.stamps = {
+        name: images for name, stamp in stamps.items() if (images := stamp.images())
+    }
     statistics.by_station = dict(by_station)
     return statistics

@@ -22,7 +22,7 @@ def _curves(axes: Any, x: F64, values: F64, *, wraps: bool) -> None:
     for station, element in np.ndindex(values.shape[1:]):
         y, (marker, line) = values[:, station, element], _STYLES[element]
         breaks = np.flatnonzero((np.abs(np.diff(y)) > 180) & wraps) + 1
-        points = (np.insert(one, breaks, np.nan) for one in (x, y))
+        points = (np.insert(coordinates, breaks, np.nan) for coordinates in (x, y))
         axes.plot(*points, color=f"C{station}", marker=marker, ls=line, lw=1, ms=2.5)
 
 
@@ -40,7 +40,7 @@ def _by_station(axes: Any, values: F64, sample: TermSample, names: tuple[str, ..
 def _time_scale(time_s: F64) -> tuple[F64, str]:
     elapsed = time_s - time_s[0]
     units = (("Hours", 3600), ("Minutes", 60))
-    unit, size = next((one for one in units if elapsed[-1] > 3 * one[1]), ("Seconds", 1))
+    unit, size = next((unit for unit in units if elapsed[-1] > 3 * unit[1]), ("Seconds", 1))
     return elapsed / size, f"{unit} after {moment(time_s[0], '%H:%M:%S')} UTC"
 
 

@@ -91,11 +91,13 @@ def _sample(table: TermTable, gains: Gains, stations: Int) -> TermSample:
         return np.broadcast_to(values, (len(wanted), len(axes.stations), *values.shape[2:]))
 
     tried = times[evenly(len(times), _TIMES_TRIED)]
-    time = tried[_fullest(np.array([np.isfinite(read(one, cells)).sum() for one in tried]))]
+    time = tried[
+        _fullest(np.array([np.isfinite(read(time_cell, cells)).sum() for time_cell in tried]))
+    ]
     spectra = read(time, cells)
     cell = _fullest(np.isfinite(spectra).sum(axis=(1, 2, 3)))
     kept = np.r_[stations, gains.reference]
-    series = np.concatenate([read(one, cells[[cell]])[:, kept] for one in times])
+    series = np.concatenate([read(time, cells[[cell]])[:, kept] for time in times])
     views = zip(
         _in_units(term.type, series, -1),
         _in_units(term.type, spectra[:, kept], -1),

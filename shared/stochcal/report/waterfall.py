@@ -47,7 +47,7 @@ class Strips:
         """Read the baseline, if the set has it."""
         if not set(self._stations) <= set(ms.stations):
             return
-        one, two = (ms.stations.index(name) for name in self._stations)
+        antenna1, antenna2 = (ms.stations.index(name) for name in self._stations)
         most = max(16, _MOST_CHANNELS // (self._sets * len(ms.windows)))
         for window, layout in enumerate(ms.windows):
             every = ms.slots_of(window)
@@ -58,7 +58,10 @@ class Strips:
             for row, slot in zip(sums, slots.tolist(), strict=True):
                 for row_block in ms.row_blocks(window, slot):
                     a, b = row_block.antenna1, row_block.antenna2
-                    if (ours := (a == one) & (b == two) | (a == two) & (b == one)).any():
+                    if (
+                        ours := (a == antenna1) & (b == antenna2)
+                        | (a == antenna2) & (b == antenna1)
+                    ).any():
                         block = read_block(ms, row_block.part(ours), self._columns)
                         terms = np.vstack([np.abs(block.values[:, 0]), block.weights > 0])
                         where = (

@@ -27,9 +27,11 @@ def solutions_path(paths: Sequence[Path], settings: Settings) -> Path:
     stems = first.stem, first.name, f"{first.name}.{mark}"
     usual, *others = (first.parent / f"{stem}{_ENDING}" for stem in stems)
     names = {path.resolve().name for path in paths}
-    path = next((one for one in others if _begun(one) and not _taken(one, first, names)), None)
+    path = next(
+        (other for other in others if _begun(other) and not _taken(other, first, names)), None
+    )
     path = path or next(
-        (one for one in (usual, others[0]) if not _taken(one, first, names)), others[1]
+        (path for path in (usual, others[0]) if not _taken(path, first, names)), others[1]
     )
     if settings.field is not None:
         stem = path.name.removesuffix(_ENDING)
@@ -54,8 +56,8 @@ def _taken(path: Path, ms: Path, names: set[str]) -> bool:
     if ms.name == f"{stem}.ms":
         return False
     try:
-        beside = [one for one in ms.parent.iterdir() if one.stem == stem and one != ms]
-        return any((one / "table.dat").exists() and not one.is_symlink() for one in beside)
+        beside = [path for path in ms.parent.iterdir() if path.stem == stem and path != ms]
+        return any((path / "table.dat").exists() and not path.is_symlink() for path in beside)
     except OSError:  # Whatever is wrong with the folder is said when the MS is opened.
         return False
 

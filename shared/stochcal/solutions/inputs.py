@@ -96,17 +96,17 @@ def write_windows(solset: Any, windows: Sequence[SolvedWindow]) -> None:
     """Put the record into a solset."""
     records = [
         {
-            "path": one.path,
-            "index": one.index,
-            "digest": one.digest,
-            "phase_centre": list(map(float, one.phase_centre)),
-            "spans": one.spans.tolist(),
-            "channels": len(one.freq_hz),
+            "path": window.path,
+            "index": window.index,
+            "digest": window.digest,
+            "phase_centre": list(map(float, window.phase_centre)),
+            "spans": window.spans.tolist(),
+            "channels": len(window.freq_hz),
         }
-        for one in windows
+        for window in windows
     ]
     write_json(solset, "stochcal_windows", {"version": _VERSION, "windows": records})
-    channels = [np.column_stack([one.freq_hz, one.width_hz]) for one in windows]
+    channels = [np.column_stack([window.freq_hz, window.width_hz]) for window in windows]
     solset["stochcal_channels"] = np.concatenate(channels, dtype=np.float64)
 
 
@@ -116,19 +116,19 @@ def read_windows(solset: Any) -> tuple[SolvedWindow, ...]:
         return ()
     if record["version"] > _VERSION:
         raise SolutionsError("its record of the inputs is of a later version. Upgrade stochcal.")
-    ends = np.cumsum([one["channels"] for one in record["windows"]])
+    ends = np.cumsum([entry["channels"] for entry in record["windows"]])
     channels = np.split(solset["stochcal_channels"][:], ends[:-1])
     return tuple(
         SolvedWindow(
-            one["path"],
-            one["index"],
-            one["digest"],
-            (one["phase_centre"][0], one["phase_centre"][1]),
-            np.array(one["spans"], dtype=np.float64),
+            entry["path"],
+            entry["index"],
+            entry["digest"],
+            (entry["phase_centre"][0], entry["phase_centre"][1]),
+            np.array(entry["spans"], dtype=np.float64),
             own[:, 0],
             own[:, 1],
         )
-        for one, own in zip(record["windows"], channels, strict=True)
+        for entry, own in zip(record["windows"], channels, strict=True)
     )
 
 

@@ -10,9 +10,9 @@ def reals(values: C128, axes: int) -> F64:
     return np.ascontiguousarray(values, complex).reshape(*values.shape[:axes], -1).view(float)
 
 
-def inner(one: C128, other: C128, axes: int) -> F64:
+def inner(left: C128, other: C128, axes: int) -> F64:
     """Re Σ conj(one) other, over all but the first `axes`."""
-    return np.asarray(np.einsum("...i,...i", reals(one, axes), reals(other, axes)))
+    return np.asarray(np.einsum("...i,...i", reals(left, axes), reals(other, axes)))
 
 
 def power(values: C128, axes: int) -> F64:

@@ -27,9 +27,9 @@ def axes_at(longitude: float, latitude: float) -> F64:
     )
 
 
-def separation(one: tuple[float, float], other: tuple[float, float]) -> float:
+def separation(first: tuple[float, float], other: tuple[float, float]) -> float:
     """The angle between two directions, all in radians."""
-    east, north, outward = axes_at(*one) @ axes_at(*other)[2]
+    east, north, outward = axes_at(*first) @ axes_at(*other)[2]
     return float(np.arctan2(np.hypot(east, north), outward))
 
 

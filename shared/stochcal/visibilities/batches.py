@@ -113,9 +113,12 @@ class BatchLoader:
         ):
             for (batch, _), channels in zip(self.read(int(index)), self.ranges, strict=True):
                 blocks = enumerate(
-                    one.row_block for one in self._held[self._buffers_of(index)[1]][2]
+                    channel_block.row_block
+                    for channel_block in self._held[self._buffers_of(index)[1]][2]
                 )
-                inside = {at: one for at, one in blocks if start <= one.time < end}
+                inside = {
+                    at: row_block for at, row_block in blocks if start <= row_block.time < end
+                }
                 yield batch, slice(*channels), inside
 
     @contextmanager

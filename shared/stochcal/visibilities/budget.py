@@ -95,28 +95,30 @@ def fit_budget(
     Sets with scattered rows are told how much of the rest they may use to read ahead.
     """
     windows = [_measure(model, plan, settings, threads) for model in models]
-    fixed = sum(one.fixed for one in windows) + max(one.passing for one in windows)
-    widest, allowed = max(one.channels for one in windows), budget // shares
+    fixed = sum(window.fixed for window in windows) + max(window.passing for window in windows)
+    widest, allowed = max(window.channels for window in windows), budget // shares
     sets = dict.fromkeys(model.ms for model in models)
     scattered = [ms for ms in sets if isinstance(ms, MeasurementSet) and ms.read_ahead_bytes]
 
     def need(slots: int, channels: int, cached: bool = False) -> int:
-        widths = [(one, min(channels, one.channels)) for one in windows]
+        widths = [(window, min(channels, window.channels)) for window in windows]
         reading = -(-threads // shares) * max(
-            (one.per_read - cached * one.per_model) * width for one, width in widths
+            (window.per_read - cached * window.per_model) * width for window, width in widths
         )
         if cached:
             # The adaptive scheme is done with a window's data before it reads the next one's.
-            data = [one.slots * one.per_datum * one.channels for one in windows]
+            data = [window.slots * window.per_datum * window.channels for window in windows]
             spared = (
                 0
                 if is_chain(settings) or scheme_of(settings).steps_on_data
                 else sum(data) - max(data)
             )
-            whole = sum(one.slots * one.per_sample * one.channels for one in windows)
+            whole = sum(window.slots * window.per_sample * window.channels for window in windows)
             return fixed + reading + whole - spared
         return (
-            fixed + reading + max(min(slots, one.slots) * one.per_sample * w for one, w in widths)
+            fixed
+            + reading
+            + max(min(slots, window.slots) * window.per_sample * w for window, w in widths)
         )
 
     def footprint(slots: int, channels: int, cached: bool = False) -> Footprint:
@@ -124,7 +126,7 @@ def fit_budget(
         ahead = sum(ms.limit_read_ahead((allowed - needed) // len(scattered)) for ms in scattered)
         return Footprint(slots, channels, cached, needed + ahead, allowed)
 
-    longest = max(one.slots for one in windows)
+    longest = max(window.slots for window in windows)
     most = max(1, min(settings.batch_slots or scheme_of(settings).batch_slots, longest))
     least = most if settings.batch_slots else 1
     if need(most, widest, cached=True) <= allowed:

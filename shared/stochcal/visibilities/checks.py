@@ -104,7 +104,9 @@ def _pointing(ms: MeasurementSet) -> list[str]:
 def _wide_directions(ms: MeasurementSet, sky: Sky, beam: str) -> list[str]:
     """Warn of a direction whose flux lies over much of the beam, which is evaluated only once."""
     ra, dec = sky.components.radec.T
-    ra0, dec0 = np.array([(one.ra, one.dec) for one in sky.directions])[sky.membership].T
+    ra0, dec0 = np.array([(direction.ra, direction.dec) for direction in sky.directions])[
+        sky.membership
+    ].T
     cosine = np.sin(dec) * np.sin(dec0) + np.cos(dec) * np.cos(dec0) * np.cos(ra - ra0)
     flux = np.abs(sky.components.stokes[:, 0]) + 1e-30
     moments = [
@@ -177,8 +179,8 @@ def _without_rotation(
     """Warn if feeds turn against a polarised model, or against each other."""
     crossed = [
         window
-        for window, one in enumerate(ms.windows)
-        if one.feeds == "linear" or {1, 2} & set(one.products)
+        for window, own in enumerate(ms.windows)
+        if own.feeds == "linear" or {1, 2} & set(own.products)
     ]
     if not crossed or ms.receivers.dipole_array:
         return []
@@ -193,7 +195,7 @@ def _without_rotation(
     linear = [window for window in crossed if ms.windows[window].feeds == "linear"]
     separations = np.array([ms.receptor_separations(window) for window in linear])
     unusual = (np.abs(separations - np.pi / 2) > 1e-3).any()
-    mounts = sorted({one for one in ms.receivers.mounts if one.startswith(("ALT-AZ", "X-Y"))})
+    mounts = sorted({mount for mount in ms.receivers.mounts if mount.startswith(("ALT-AZ", "X-Y"))})
     if mounts:
         cause = f"the feeds turn against the sky on their {' and '.join(mounts)} mounts"
     elif unusual or any((np.abs(np.sin(ms.receptor_angles(k))) > 1e-3).any() for k in crossed):

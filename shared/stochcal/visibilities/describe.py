@@ -60,7 +60,7 @@ def describe(
 
 def _feed_spread(ms: VisibilitySource) -> float:
     rotations = [receptor_rotation(ms, window) for window in range(len(ms.windows))]
-    return max((one.spread(ms.slot_times) for one in rotations if one), default=0.0)
+    return max((rotation.spread(ms.slot_times) for rotation in rotations if rotation), default=0.0)
 
 
 def why_unsolvable(model: WindowModel, settings: Settings) -> str | None:

@@ -44,7 +44,7 @@ class ArraySet:
             )
         if feeds not in ("linear", "circular"):
             raise InputError(f"feeds is {feeds!r}; give 'linear' or 'circular'.")
-        self.columns = {name: _array(name, one, "fc", shape) for name, one in columns.items()}
+        self.columns = {name: _array(name, values, "fc", shape) for name, values in columns.items()}
         self._weights = _array("weights", 1 if weights is None else weights, "biuf", shape, True)
         self._flags = _array("flags", False if flags is None else flags, "biu", shape, True)
         self._uvw = _array("uvw", 0 if uvw is None else uvw, "iuf", (shape[0], 3), uvw is None)

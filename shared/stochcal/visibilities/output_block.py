@@ -140,9 +140,9 @@ class OutputBlock:
             first = by_station[..., model.products // 2]
             second = by_station[..., model.products % 2]
             left = _either(left, first[self._ends[0]] | second[self._ends[1]])
-        for one in model.directions:
-            if one.subtract and one.name in self._output.model_columns:
-                values = model.ms.read(self._rows, one.name, self._channels)
+        for direction in model.directions:
+            if direction.subtract and direction.name in self._output.model_columns:
+                values = model.ms.read(self._rows, direction.name, self._channels)
                 left = _either(left, self._find_gaps(values, zeros=False))
         return None if left is None else np.broadcast_to(left, self._values.shape)
 
@@ -159,5 +159,5 @@ class OutputBlock:
         return np.ascontiguousarray(skipped | (left & ~inside[..., None]))
 
 
-def _either(one: Bool | None, other: Bool | None) -> Bool | None:
-    return other if one is None else one if other is None else one | other
+def _either(first: Bool | None, other: Bool | None) -> Bool | None:
+    return other if first is None else first if other is None else first | other

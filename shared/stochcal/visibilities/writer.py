@@ -66,7 +66,9 @@ def write_interval(
     `towards` is the direction to correct for, among the model's.
     """
     model, parents = loader.model, chunk_parents(loader.model.directions)
-    plain = Gains.of(jones, np.array([one.subtract for one in model.directions])[parents])
+    plain = Gains.of(
+        jones, np.array([direction.subtract for direction in model.directions])[parents]
+    )
     corrected = {int(k): plain.towards(jones[:, k]) for k in np.flatnonzero(parents == towards)}
 
     def gains_for(block: ChannelBlock, chunks: Int) -> tuple[Gains, Int]:

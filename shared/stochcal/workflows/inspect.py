@@ -81,9 +81,9 @@ def _sky(file: str, content: bytes, form: str) -> Iterator[str]:
     fluxes = np.bincount(sky.membership, components.stokes[:, 0], count)
     yield from _listed(
         [
-            f"{one.name}: {_position(one.ra, one.dec)}, {size} component(s), {flux:.4g} Jy"
+            f"{direction.name}: {_position(direction.ra, direction.dec)}, {size} component(s), {flux:.4g} Jy"
             + ", polarised" * bool(mixed)
-            for one, size, flux, mixed in zip(
+            for direction, size, flux, mixed in zip(
                 sky.directions, sizes, fluxes, polarised(sky), strict=True
             )
         ]
@@ -95,9 +95,9 @@ def _regions(document: Document) -> Iterator[str]:
     yield f"{document.name}: DS9 regions, {len(facets)} facet(s)"
     yield from _listed(
         [
-            f"{one.name}: {len(one.vertices)} vertices"
-            + (f", point at {_position(*one.point)}" if one.point else "")
-            for one in facets
+            f"{facet.name}: {len(facet.vertices)} vertices"
+            + (f", point at {_position(*facet.point)}" if facet.point else "")
+            for facet in facets
         ]
     )
 
@@ -107,9 +107,9 @@ def _clusters(document: Document) -> Iterator[str]:
     yield f"{document.name}: SAGECal clusters, {len(clusters)} direction(s)"
     yield from _listed(
         [
-            f"{one.name}: {len(one.members)} source(s), {one.chunks} chunk(s)"
-            + ", not subtracted" * (not one.subtract)
-            for one in clusters
+            f"{cluster.name}: {len(cluster.members)} source(s), {cluster.chunks} chunk(s)"
+            + ", not subtracted" * (not cluster.subtract)
+            for cluster in clusters
         ]
     )
 
@@ -117,7 +117,7 @@ def _clusters(document: Document) -> Iterator[str]:
 def _regularisation(document: Document) -> Iterator[str]:
     penalties = read_regularisation(document)
     yield f"{document.name}: SAGECal regularisation, {len(penalties)} direction(s)"
-    yield from _listed([f"{name}: ρ = {one.rho:g}" for name, one in penalties.items()])
+    yield from _listed([f"{name}: ρ = {direction.rho:g}" for name, direction in penalties.items()])
 
 
 def _listed(lines: Sequence[str]) -> Iterator[str]:

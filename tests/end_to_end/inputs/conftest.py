@@ -23,7 +23,7 @@ def part(observed):
 
 @pytest.fixture
 def subbands(observed):
-    return [one.take() for one in observed[1]]
+    return [rows.take() for rows in observed[1]]
 
 
 @pytest.fixture(scope="session")

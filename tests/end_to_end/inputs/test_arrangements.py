@@ -121,7 +121,7 @@ def test_order_of_correlations(part, solve, clean):
 @pytest.mark.parametrize("files", [1, 2])
 def test_several_windows(part, store, solve, channels, files):
     parts = [part.channels(chosen) for chosen in channels]
-    result = solve([store(*parts)] if files == 1 else [store(one) for one in parts])
+    result = solve([store(*parts)] if files == 1 else [store(part) for part in parts])
     assert max(error(*pair) for pair in zip(parts, result.residuals, strict=True)) < NOISE
     assert not result.bad.any()
 

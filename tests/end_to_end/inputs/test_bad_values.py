@@ -83,7 +83,7 @@ def test_what_has_no_data_is_marked_and_left_in(part, solve, what, how):
 @pytest.mark.parametrize("options", [(), ("--centres", 3), ("--scheme", "paper", "--centres", 3)])
 def test_a_flagged_set_among_good_ones(subbands, store, solve, options):
     subbands[1]["FLAG"][:] = True
-    result = solve([store(one) for one in subbands], *options)
+    result = solve([store(subband) for subband in subbands], *options)
     assert "1.ms: of the cross-correlations in DATA, 100% are flagged" in result.text
     assert result.bad.mean((0, 2, 3)).tolist() == [0, 0, 1, 1, 0, 0]
     assert np.array_equal(result.residuals[1], subbands[1]["DATA"])

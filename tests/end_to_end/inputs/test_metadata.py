@@ -102,7 +102,7 @@ def test_fixed_frames(tmp_path, lone_source, name, code, stored, label, located)
     """UVW is in the frame `stored`. A wrong label is found out if the antennas are `located`."""
     rows, positions = builder.grid(1), geometry.site(5)
     ms = builder.build(tmp_path / "a.ms", rows)
-    centre, source = (geometry.convert(one, "J2000", stored) for one in (CENTRE, SOURCE))
+    centre, source = (geometry.convert(place, "J2000", stored) for place in (CENTRE, SOURCE))
     stations = geometry.baselines(positions, builder.START, centre, stored)
     builder.put(ms, UVW=(uvw := stations[rows["ANTENNA2"]] - stations[rows["ANTENNA1"]]))
     with builder.edit(ms) as table:
@@ -191,7 +191,7 @@ def test_pointing_is_compared_with_the_field(tmp_path, name, offset):
 
 
 def test_model_columns_of_different_fields_are_warned_of(subbands, store):
-    sets = [store(one) for one in subbands[:2]]
+    sets = [store(subband) for subband in subbands[:2]]
     set_frame(sets[1], "J2000", (0.1, 0.5))
     _, text = command("calibrate", *sets, "--model-column", "SIGNAL", "--dry-run")
     assert ["5.03 deg from" in line for line in warnings(text)] == [True]
@@ -228,6 +228,6 @@ def test_weights_that_casa_calibrated_are_noticed(part, store, sky):
 
 
 def test_many_empty_windows_are_one_warning(subbands, store, solve):
-    empty = [one.put(FLAG=np.ones_like(one["FLAG"])) for one in subbands[1:]]
+    empty = [subband.put(FLAG=np.ones_like(subband["FLAG"])) for subband in subbands[1:]]
     (said,) = warnings(solve([store(subbands[0], *empty)]).text)
     assert "window 1; " in said and "window 2: " in said and "100% are flagged" in said

@@ -65,12 +65,12 @@ def test_every_set(public_ms, public_data, name):
         ):
             assert np.array_equal(np.isfinite(residual), np.isfinite(data))
             used = np.isfinite(data) & ~flags
-            power = [np.linalg.norm(one[used].astype(complex)) for one in (residual, data)]
+            power = [np.linalg.norm(values[used].astype(complex)) for values in (residual, data)]
             assert power[0] <= 1.1 * power[1]
     status, text = command("predict", ms, *model, "--output-column", "PREDICTED")
     assert status == (2 if name in UNREADABLE else 0), text
     if not status:
-        values = np.concatenate([one.ravel() for one in stored(ms, "PREDICTED")])
+        values = np.concatenate([values.ravel() for values in stored(ms, "PREDICTED")])
         assert np.isfinite(values).all()
         assert values.any()
 
@@ -87,7 +87,9 @@ def test_real_calibrators(public_ms, public_data, name, model, slots, channels, 
     result = calibrate([ms], "--sky", public_data / "sky/bbs" / model, *sizes)
     used = ~column(ms, "FLAG") & (column(ms, "ANTENNA1") != column(ms, "ANTENNA2"))[:, None, None]
     root = np.sqrt(column(ms, "WEIGHT_SPECTRUM")[used].astype(float))
-    after, before = (root * np.abs(one[used]) for one in (result.residual, column(ms, "DATA")))
+    after, before = (
+        root * np.abs(values[used]) for values in (result.residual, column(ms, "DATA"))
+    )
     assert (after @ after) / (before @ before) <= power
     assert np.median(after) / np.median(before) <= median
 

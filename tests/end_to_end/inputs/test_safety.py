@@ -96,7 +96,7 @@ def test_read_only(part, store, sky, refused, monkeypatch):
 
 
 def test_a_locked_set_among_free_ones(subbands, store, solve, refused):
-    sets = [store(one) for one in subbands[:2]]
+    sets = [store(subband) for subband in subbands[:2]]
     holder = (
         "import sys; from casacore.tables import table\n"
         "t = table(sys.argv[1], readonly=False, lockoptions='permanent', ack=False)\n"

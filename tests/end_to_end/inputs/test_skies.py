@@ -100,7 +100,7 @@ def turning(tmp_path_factory):
 def test_a_direction_that_is_not_in_the_data(turning, store, tmp_path, source, centres):
     (sky, parts), file = turning, tmp_path / "model"
     file.write_text(f"{sky.read_text()}{HEADER}\nx, POINT, absent, {source}")
-    sets = [store(one) for one in parts]
+    sets = [store(part) for part in parts]
     result = calibrate(sets, "--sky", file, "--centres", centres, "--keep", "absent")
     assert not result.bad[..., 0].any()
     assert result.bad[..., 1].all() or not source.endswith(", 0")
@@ -132,7 +132,7 @@ def test_ways_to_form_directions(pair, store, tmp_path, way):
     sources = read_sky(sky).components
     square = 0.01 * np.array([[-1, -1], [-1, 1], [1, 1], [1, -1]])
     corners = [(square + place).ravel() for place in np.degrees(sources.radec)]
-    polygons = "".join(f"polygon({','.join(map(str, one))})\n" for one in corners)
+    polygons = "".join(f"polygon({','.join(map(str, corner))})\n" for corner in corners)
     clusters = "1 1 {}\n2 1 {}\n".format(*sources.names)
     file.write_text(clusters if way == "clusters" else f"fk5\n{polygons}")
     options = {"patches": (), "automatic": ("--auto-directions", 2)}.get(way, (f"--{way}", file))

@@ -10,9 +10,9 @@ from support.twins.least_squares import Calibrator
 
 @pytest.mark.parametrize(("seed", "gains"), [(0, "full"), (1, "diagonal"), (2, "scalar-phase")])
 def test_assessing_changes_nothing(monkeypatch, seed, gains):
-    one = Calibrator(seed, bands=5, slots=2, directions=2, gains=gains, noise=0.05, jumped=1)
-    one.solve()
-    undisturbed, rng, excesses = one.result, np.random.default_rng(seed), []
+    case = Calibrator(seed, bands=5, slots=2, directions=2, gains=gains, noise=0.05, jumped=1)
+    case.solve()
+    undisturbed, rng, excesses = case.result, np.random.default_rng(seed), []
 
     def after_assessing(method):
         def call(scheme, message):
@@ -25,8 +25,8 @@ def test_assessing_changes_nothing(monkeypatch, seed, gains):
 
     for name in ("step", "conclude"):
         monkeypatch.setattr(AdaptiveScheme, name, after_assessing(getattr(AdaptiveScheme, name)))
-    one.solve()
+    case.solve()
     assert np.min(excesses) > 0
-    np.testing.assert_array_equal(one.result.solutions.jones, undisturbed.solutions.jones)
-    np.testing.assert_equal(dict(one.result.solutions.trace), dict(undisturbed.solutions.trace))
-    assert one.result.counts == undisturbed.counts
+    np.testing.assert_array_equal(case.result.solutions.jones, undisturbed.solutions.jones)
+    np.testing.assert_equal(dict(case.result.solutions.trace), dict(undisturbed.solutions.trace))
+    assert case.result.counts == undisturbed.counts

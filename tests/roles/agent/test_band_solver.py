@@ -104,17 +104,17 @@ def test_many_directions_settle_sooner_from_the_solution_of_all_bands(tmp_path, 
 
 @pytest.mark.parametrize("seed", range(2))
 def test_bands_whose_gains_are_unrelated_keep_their_own_start(monkeypatch, seed):
-    one = Calibrator(seed, stations=12, slots=2, directions=2, bands=6, jumped=1)
-    one.solve()
-    passes = one.result.counts["passes"]
+    case = Calibrator(seed, stations=12, slots=2, directions=2, bands=6, jumped=1)
+    case.solve()
+    passes = case.result.counts["passes"]
     monkeypatch.setattr(BAND_SOLVE, "many_directions", 2)
-    check(one)
-    assert one.result.counts["passes"] == passes + 1  # that for all bands as one
+    check(case)
+    assert case.result.counts["passes"] == passes + 1  # that for all bands as one
 
 
 def test_a_solve_that_runs_out_of_passes_says_so(monkeypatch):
     monkeypatch.setattr(BAND_SOLVE, "most_passes", 2)
-    one = Calibrator(0, stations=12, noise=1e-5, bands=3)
-    assert one.excess()[0] > MOST_EXCESS
-    assert one.result.counts["stalled"] == 36
-    assert sum("stalled for 36 of 36 solutions" in text for text in one.result.warnings) == 1
+    case = Calibrator(0, stations=12, noise=1e-5, bands=3)
+    assert case.excess()[0] > MOST_EXCESS
+    assert case.result.counts["stalled"] == 36
+    assert sum("stalled for 36 of 36 solutions" in text for text in case.result.warnings) == 1

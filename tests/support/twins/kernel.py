@@ -51,8 +51,8 @@ class Case:
     def packed(self):
         """The batch, the table of summands and the lanes."""
         layout, (row_blocks, _, channels) = BaselineLayout(self.stations), self.data.shape[:3]
-        products = [[0, 1, 2, 3] if one else [IDENTITY] for one in self.polarised]
-        directions = np.repeat(np.arange(len(products)), [len(one) for one in products])
+        products = [[0, 1, 2, 3] if flag else [IDENTITY] for flag in self.polarised]
+        directions = np.repeat(np.arange(len(products)), [len(product) for product in products])
         summands = summand_table(directions, np.concatenate(products))
         start = (row_blocks, layout.vectors, channels)
         shapes = [(4, 2, LANES), (4, LANES), (len(summands), 2, LANES)]
@@ -89,8 +89,8 @@ def random_case(seed, stations=None, polarised=None, noise=1.0):
     shape = (int(rng.integers(2, 7)), len(p), int(rng.integers(2, 9)))
     coherency = np.array(
         [
-            normal(rng, *shape, 2, 2) if one else normal(rng, *shape, 1, 1) * np.eye(2)
-            for one in polarised
+            normal(rng, *shape, 2, 2) if flag else normal(rng, *shape, 1, 1) * np.eye(2)
+            for flag in polarised
         ]
     )
     weights = rng.uniform(0.5, 2, (*shape, 2, 2)) * (rng.random((*shape, 2, 2)) > 0.1)

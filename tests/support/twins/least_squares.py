@@ -74,7 +74,9 @@ class Calibrator:
     def least_squares(self):
         """The model that alternating least squares finds from the truth, without the hit data."""
         jones, weighted = self.jones.copy(), self.coherency.conj() * ~(self.flags | self.hit)
-        data = np.array([self._by_pair(one[..., None, None] * self.data) for one in weighted])
+        data = np.array(
+            [self._by_pair(weights[..., None, None] * self.data) for weights in weighted]
+        )
         data += hermitian(data).swapaxes(2, 3)
         gram = np.array([[self._by_pair(a * b) for b in self.coherency] for a in weighted])
         gram += hermitian(gram)
@@ -92,7 +94,7 @@ class Calibrator:
         """Half of the way to the gains of this type that solve J `left` = `right`."""
         if self.gains == "full":
             return (jones + right @ np.linalg.inv(left)) / 2
-        old, right, left = (np.diagonal(one, 0, -2, -1) for one in (jones, right, left))
+        old, right, left = (np.diagonal(factor, 0, -2, -1) for factor in (jones, right, left))
         if "scalar" in self.gains:
             right, left = right.sum(-1, keepdims=True), left.sum(-1, keepdims=True)
         new = (old + right / left) / 2
@@ -105,8 +107,8 @@ class Calibrator:
         self.result = stochcal.solve(
             data.reshape(*data.shape[:2], 4),
             {
-                f"source{k}": np.tile(one, (count, 1))[..., None] * [1, 0, 0, 1]
-                for k, one in enumerate(self.coherency)
+                f"source{k}": np.tile(coherency, (count, 1))[..., None] * [1, 0, 0, 1]
+                for k, coherency in enumerate(self.coherency)
             },
             antenna1=np.tile(self.p, count),
             antenna2=np.tile(self.q, count),
@@ -129,8 +131,8 @@ class Calibrator:
         noise = self.noise**2 * (2 + 2 * self.cross_hands**2)
         scored = solved & ~self.flags & ~self.hit
         ours, plain = (
-            (np.abs(one - self.signal) ** 2).sum((2, 3))[scored].sum() + noise * scored.sum()
-            for one in (model, self.least_squares())
+            (np.abs(array - self.signal) ** 2).sum((2, 3))[scored].sum() + noise * scored.sum()
+            for array in (model, self.least_squares())
         )
         return ours / plain if plain else np.inf, scored.sum() / (~self.flags & ~self.hit).sum()
 

@@ -41,7 +41,7 @@ def flat(_: Any, array: Any) -> Any:
 def _unowned(context: Any, b: Any, kind: Any, value: Any) -> Any:
     if isinstance(kind, types.BaseTuple):
         members = zip(kind, cgutils.unpack_tuple(b, value), strict=True)
-        return context.make_tuple(b, kind, [_unowned(context, b, *one) for one in members])
+        return context.make_tuple(b, kind, [_unowned(context, b, *member) for member in members])
     if not isinstance(kind, types.Array):
         return value
     view = _fields(context, b, kind, value)

@@ -113,10 +113,10 @@ def with_uv_frame(
     """
     with reading(scan.path, "column UVW"):
         label = str(scan.table.getcolkeywords("UVW").get("MEASINFO", {}).get("Ref", "")).upper()
-    named = [one for one in (label, frame, "J2000") if one in frames.FIXED]
+    named = [name for name in (label, frame, "J2000") if name in frames.FIXED]
     if centre.obstacle or set(named) <= set(frames.AS_J2000):
         return centre
-    angles = np.array([frames.north_angle(centre.direction, one) for one in named])
+    angles = np.array([frames.north_angle(centre.direction, given) for given in named])
     chosen = angles[0]
     if (measured := _measured_angle(centre.direction, scan, rows, positions)) is not None:
         # Half a turn is the other convention for the sign of a baseline.
@@ -132,10 +132,12 @@ def _measured_angle(
     direction: tuple[float, float], scan: Scan, rows: Int, positions: F64
 ) -> float | None:
     """The position angle of the stored v axis; None if the antennas do not account for UVW."""
-    times, one, two, uvw = scan.gather(("TIME", "ANTENNA1", "ANTENNA2", "UVW"), rows)
-    usable = np.isfinite(uvw).all(axis=1) & on_earth(positions)[one] & on_earth(positions)[two]
+    times, antenna1, antenna2, uvw = scan.gather(("TIME", "ANTENNA1", "ANTENNA2", "UVW"), rows)
+    usable = (
+        np.isfinite(uvw).all(axis=1) & on_earth(positions)[antenna1] & on_earth(positions)[antenna2]
+    )
     axes = terrestrial_axes(float(times.mean()), *direction)
-    expected = (positions[two] - positions[one])[usable] @ axes.T @ [1, 1j, 0]
+    expected = (positions[antenna2] - positions[antenna1])[usable] @ axes.T @ [1, 1j, 0]
     stored = uvw[usable] @ [1, 1j, 0]
     overlap = np.vdot(expected, stored)
     agrees = abs(overlap) > 0.999 * np.linalg.norm(expected) * np.linalg.norm(stored)

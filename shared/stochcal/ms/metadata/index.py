@@ -104,8 +104,8 @@ class RowIndex:
     def pairs(self, description: int, slot: int) -> Int:
         """(row,) the antenna pair codes of a group."""
         rows = self.rows(description, slot)
-        one, two = self._scan.gather(("ANTENNA1", "ANTENNA2"), rows)
-        return pair_codes(one, two, self._census.antennas)
+        antenna1, antenna2 = self._scan.gather(("ANTENNA1", "ANTENNA2"), rows)
+        return pair_codes(antenna1, antenna2, self._census.antennas)
 
     def row_block_counts(self, description: int) -> Int:
         """(slot,) how often the most repeated pair of each of a DATA_DESC_ID's groups occurs."""

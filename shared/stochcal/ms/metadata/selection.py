@@ -94,8 +94,8 @@ class Selection:
             rows = self.index.rows(own.id, slot)
             if not len(rows):
                 continue
-            one, two, uvw = self.scan.gather(("ANTENNA1", "ANTENNA2", "UVW"), rows)
-            one, two = self._station_of[one], self._station_of[two]
+            antenna1, antenna2, uvw = self.scan.gather(("ANTENNA1", "ANTENNA2", "UVW"), rows)
+            antenna1, antenna2 = self._station_of[antenna1], self._station_of[antenna2]
             uvw = self.centre.turn(uvw.astype(np.float64, copy=False))
             longest = np.nan_to_num(np.abs(uvw[:, 0]) + np.abs(uvw[:, 1])).argmax()
             whole = RowBlock(
@@ -104,14 +104,14 @@ class Selection:
                 time=float(self.slots.times[slot]),
                 exposure=self._exposure(rows[longest : longest + 1]),
                 rows=rows,
-                antenna1=one,
-                antenna2=two,
+                antenna1=antenna1,
+                antenna2=antenna2,
                 uvw=uvw,
                 freq_hz=own.freq_hz,
                 width_hz=own.width_hz,
                 channel_map=self._maps[own.id],
             )
-            layers = occurrences(pair_codes(one, two, len(self.stations)))
+            layers = occurrences(pair_codes(antenna1, antenna2, len(self.stations)))
             if layers.any():
                 row_blocks += [whole.part(layers == layer) for layer in range(layers.max() + 1)]
             else:

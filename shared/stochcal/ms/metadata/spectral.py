@@ -154,16 +154,16 @@ def _same_band(fine: Description, coarse: Description) -> bool:
     return nearest is None or bool((np.diff(nearest) > 0).all() or (np.diff(nearest) < 0).all())
 
 
-def _complementary(one: int, other: int, census: Census, index: RowIndex) -> bool | None:
+def _complementary(first: int, other: int, census: Census, index: RowIndex) -> bool | None:
     """Whether two DATA_DESC_IDs hold different baselines; None if they never occur together."""
-    if not census.share_pairs(one, other):
+    if not census.share_pairs(first, other):
         return True
     # Some averagers change a baseline's channels as it turns, so compare slot by slot.
-    common = np.intersect1d(index.slots_of(one), index.slots_of(other))
+    common = np.intersect1d(index.slots_of(first), index.slots_of(other))
     if not len(common):
         return None
     return not any(
-        np.isin(index.pairs(one, slot), index.pairs(other, slot)).any()
+        np.isin(index.pairs(first, slot), index.pairs(other, slot)).any()
         for slot in common[:: max(1, len(common) // 8)].tolist()
     )
 

@@ -129,9 +129,9 @@ class Census:
         lower, higher = np.divmod(self.pairs[description], self.antennas)
         return bool((lower != higher).any())
 
-    def share_pairs(self, one: int, other: int) -> bool:
+    def share_pairs(self, first: int, other: int) -> bool:
         """Whether two DATA_DESC_IDs have a pair in common, at whatever times."""
-        return bool(np.isin(self.pairs[one], self.pairs[other]).any())
+        return bool(np.isin(self.pairs[first], self.pairs[other]).any())
 
     def antennas_of(self, descriptions: list[int]) -> Int:
         """Ascending ANTENNA rows that occur in these DATA_DESC_IDs."""
@@ -153,17 +153,20 @@ def take_census(scan: Scan, field_id: int, antennas: int) -> Census:
         if not len(chosen):
             continue
         rows = chunk.start + chosen
-        times, descriptions, one, two = (values[chosen] for values in rest)
+        times, descriptions, antenna1, antenna2 = (values[chosen] for values in rest)
         if (bad := ~np.isfinite(times)).any():
             raise MeasurementSetError(
                 f"{scan.path}: TIME is {times[bad][0]} in row {rows[bad][0]}. Remove such rows."
             )
-        if (bad := (np.minimum(one, two) < 0) | (np.maximum(one, two) >= antennas)).any():
+        if (
+            bad := (np.minimum(antenna1, antenna2) < 0)
+            | (np.maximum(antenna1, antenna2) >= antennas)
+        ).any():
             raise MeasurementSetError(
-                f"{scan.path}: row {rows[bad][0]} has antennas {one[bad][0]} and {two[bad][0]}, "
+                f"{scan.path}: row {rows[bad][0]} has antennas {antenna1[bad][0]} and {antenna2[bad][0]}, "
                 f"but the ANTENNA table has {antennas} rows. Repair the table or remove such rows."
             )
-        codes = pair_codes(one, two, antennas)
+        codes = pair_codes(antenna1, antenna2, antennas)
         run = np.zeros(len(rows), np.int64)
         run[run_starts(times, descriptions)] = 1
         census.repeats |= len(distinct(np.cumsum(run) * antennas**2 + codes)) < len(rows)

@@ -63,7 +63,7 @@ class ChainWorker:
     ) -> None:
         """`towards` is the direction that the output is corrected for."""
         self._loaders, self._settings, self._pool, self._towards = loaders, settings, pool, towards
-        self._offsets = np.cumsum([0, *(len(one.model.spectrum.freq_hz) for one in loaders)])
+        self._offsets = np.cumsum([0, *(len(loader.model.spectrum.freq_hz) for loader in loaders)])
 
     def answer(self, query: ChainQuery) -> ChainAnswer:
         """See `protocol.chain.Task`."""
@@ -101,8 +101,8 @@ class ChainWorker:
                 for at in row_blocks
             }
             yield [
-                _Part(loader, one, blocks[at], own, channels, *known[own.start])
-                for at, one in row_blocks.items()
+                _Part(loader, row_block, blocks[at], own, channels, *known[own.start])
+                for at, row_block in row_blocks.items()
             ]
 
     def _each(
@@ -130,7 +130,7 @@ class ChainWorker:
             np.add.at(baselines, layout.ends(), seen)
             by_slot[slots.time_cell(part.row_block.time)] += seen.sum()
 
-        self._each(query, lambda one: one.block.weights.any(2).sum(1), add)
+        self._each(query, lambda part: part.block.weights.any(2).sum(1), add)
         tally: Counter[str] = Counter()
         for loader in self._loaders:
             tally.update(loader.tally)
@@ -187,9 +187,11 @@ class ChainWorker:
             for parts in self._batches(query, window):
                 if np.isfinite(variance[parts[0].channels]).any():
                     continue
-                fullest = sorted(parts, key=lambda one: -np.count_nonzero(one.block.weights[:, 0]))
-                chosen = (one for one in fullest if one.block.weights.any())
-                if parts := [one for one, _ in zip(chosen, range(slots), strict=False)]:
+                fullest = sorted(
+                    parts, key=lambda part: -np.count_nonzero(part.block.weights[:, 0])
+                )
+                chosen = (part for part in fullest if part.block.weights.any())
+                if parts := [part for part, _ in zip(chosen, range(slots), strict=False)]:
                     variance[parts[0].channels], own = self._noise_of(query, parts)
                     sums, left = sums + own, left - 1
                 if not left:
@@ -203,8 +205,8 @@ class ChainWorker:
             squares = np.where(block.weights > 0, _power(block.weights, residuals), np.nan)
             # Amplitudes, so that interference does not decide the ratio.
             sizes = [
-                np.sqrt(_power(block.weights, one)).sum(dtype=float)
-                for one in (block.data, block.data - residuals)
+                np.sqrt(_power(block.weights, samples)).sum(dtype=float)
+                for samples in (block.data, block.data - residuals)
             ]
             count = np.count_nonzero(block.weights)
             return np.moveaxis(squares, 0, 2).reshape(*squares.shape[1:3], -1), np.array(
@@ -232,8 +234,8 @@ class ChainWorker:
                 return np.asarray(values[vectors, ..., lanes])
 
             data, residuals = (
-                np.ascontiguousarray(baselines(one)).view(np.complex64)[..., 0]
-                for one in (part.block.data, part.residuals())
+                np.ascontiguousarray(baselines(samples)).view(np.complex64)[..., 0]
+                for samples in (part.block.data, part.residuals())
             )
             every = baselines(part.block.weights)
             weights, squares = every * baselines(held), power(residuals)
@@ -251,7 +253,7 @@ class ChainWorker:
                 * np.count_nonzero((weights > 0) & (every > 0))
                 / max(np.count_nonzero(both), 1)
             )
-            powers = [(weights * one).sum(dtype=float) for one in (squares, power(data))]
+            powers = [(weights * samples).sum(dtype=float) for samples in (squares, power(data))]
             return by_group.astype(float), np.array([*powers, floor])
 
         groups, sums = np.zeros(SCORE_GROUPS), np.zeros(3)
@@ -272,7 +274,7 @@ class ChainWorker:
 
     def _write_window(self, loader: BatchLoader, offset: int, chain: Chain) -> Counter[str]:
         spectrum = loader.model.spectrum
-        subtract = np.array([one.subtract for one in loader.model.directions])
+        subtract = np.array([direction.subtract for direction in loader.model.directions])
 
         def gains_for(block: ChannelBlock, _: Int) -> tuple[Gains, Int]:
             first, last = block.first, block.first + int(block.places.max()) + 1

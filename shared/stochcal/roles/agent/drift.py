@@ -33,11 +33,12 @@ def measure(solver: BandSolver, jones: C128) -> dict[str, float]:
     samples = max(len(batch.data), int(last - first))
     problem = Problem(1, whole.layout, whole.summands, whole.kind, whole.pool, samples)
     found = [
-        _powers(problem, one, np.array([first, end]), own, solver.settings.nu) for one, end in parts
+        _powers(problem, part, np.array([first, end]), own, solver.settings.nu)
+        for part, end in parts
     ]
     # Moving along either axis is enough, so the one that does so most is reported.
     model, drift, noise = max(
-        found, key=lambda one: (one[1] - one[2]) / (one[0] or 1), default=np.zeros(3)
+        found, key=lambda part: (part[1] - part[2]) / (part[0] or 1), default=np.zeros(3)
     )
     share = float((drift - noise) / model) if model else 0.0
     return {

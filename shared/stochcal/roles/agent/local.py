@@ -124,7 +124,9 @@ class LocalAgent:
             state.schemes, state.chain = [], None
             settings, models, places = solving_settings(state.settings, plan), [], []
             if not settings.solutions_only:
-                state.towards = correction_target(settings, [one.name for one in plan.directions])
+                state.towards = correction_target(
+                    settings, [direction.name for direction in plan.directions]
+                )
             for path, ms in state.sets.items():
                 if not settings.solutions_only:
                     Output.of(settings).check(ms, owner, replace)
@@ -148,7 +150,7 @@ class LocalAgent:
             if is_chain(settings):
                 state.chain = ChainWorker(loaders, settings, self._pool, state.towards)
             else:
-                state.schemes = [self._scheme(one, plan, basis, settings) for one in loaders]
+                state.schemes = [self._scheme(loader, plan, basis, settings) for loader in loaders]
                 compile_ahead(threads, self._budget)
             state.plan, state.owner, state.replace, state.interval = plan, owner, replace, None
             reasons = [describe.why_unsolvable(model, settings) for model in models]
@@ -172,9 +174,9 @@ class LocalAgent:
             state.turn_to(interval)
             windows = zip(state.schemes, seeds, strict=True)
             fits = [
-                one.start(seed, state.buffer_pool)
-                for one, seed in windows
-                if one.solver.loader.batches
+                scheme.start(seed, state.buffer_pool)
+                for scheme, seed in windows
+                if scheme.solver.loader.batches
             ]
             state.interval = interval
             self._prefetch(state, interval + 1)

@@ -33,7 +33,9 @@ def fan_out(task: Callable[[Item], Result], items: Sequence[Item]) -> list[Resul
     with ThreadPoolExecutor(len(items), "stochcal-call") as executor:
         futures = [executor.submit(task, item) for item in items]
     # A centre that fails puts the others out of step, and its own error is the one to tell.
-    for future in sorted(futures, key=lambda one: isinstance(one.exception(), OutOfStepError)):
+    for future in sorted(
+        futures, key=lambda future: isinstance(future.exception(), OutOfStepError)
+    ):
         future.result()
     return [future.result() for future in futures]
 
@@ -49,10 +51,10 @@ class AgentGroup:
     @classmethod
     def joined(cls, groups: Sequence["AgentGroup"]) -> "AgentGroup":
         """The agents of opened groups as one centre, which is in no federation."""
-        assignments = [pair for one in groups for pair in one.centre.assignments]
+        assignments = [pair for group in groups for pair in group.centre.assignments]
         whole = cls(groups[0].job, Centre(groups[0].centre.name, assignments))
-        whole.datasets = [dataset for one in groups for dataset in one.datasets]
-        whole._windows = [count for one in groups for count in one._windows]
+        whole.datasets = [dataset for group in groups for dataset in group.datasets]
+        whole._windows = [count for group in groups for count in group._windows]
         return whole
 
     @property

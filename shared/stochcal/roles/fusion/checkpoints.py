@@ -58,7 +58,9 @@ def identity_of(
         with settings.initial_solutions.open("rb") as file:
             identity["--initial-solutions"] = hashlib.file_digest(file, "sha256").hexdigest()
     identity["the list of MSs"] = sorted(dataset.path for dataset in datasets)
-    return identity | {f"the contents of {one.path}": one.fingerprint for one in datasets}
+    return identity | {
+        f"the contents of {dataset.path}": dataset.fingerprint for dataset in datasets
+    }
 
 
 class JobCheckpoints:

@@ -85,7 +85,7 @@ def choose(
     for slots in (AUTO_SLOTS, *_SHORTER):
         grid = intervals_of(solver.datasets, slots, split_scans=settings.split_scans)
         solver.plan = replace(solver.plan, intervals=grid)
-        if all(one.footprint.cached for one in solver.prepare(owner, replace_output)):
+        if all(answer.footprint.cached for answer in solver.prepare(owner, replace_output)):
             break
     for start, end in grid.tolist():
         if interval := _first_stretch(solver, (start, end), slots, check):
@@ -116,7 +116,10 @@ def choose(
     chain = _chain_choice(trials, best, slots, "A chain clearly betters the plain solves.")
     # The plain solves saw fewer slots, so their powers are scaled to be comparable.
     scale = best.score.power / own.power if own.power else 1.0
-    tried = [*chain.candidates, *((one, score.power * scale) for one, score in plain)]
+    tried = [
+        *chain.candidates,
+        *((tried_options, score.power * scale) for tried_options, score in plain),
+    ]
     # Under a sky model that predicts no other baseline, the trials cannot tell what is better.
     if not own.beats(trials.score(no_model(best.fit.chain), span), 0):
         reason = "No chain predicts held-out data better than no model does, so the default stays."
@@ -185,8 +188,8 @@ def _trials(solver: Solver, interval: Interval, slots: int) -> Trials:
 
 
 def _chain_choice(trials: Trials, best: Candidate, slots: int, why: str) -> Choice:
-    def options(one: Candidate) -> Options:
-        return {"interval_slots": slots, "term": list(one.texts)}
+    def options(candidate: Candidate) -> Options:
+        return {"interval_slots": slots, "term": list(candidate.texts)}
 
     reason = f"{why} The data call for no further term."
     if len(trials.tried) > 1:
@@ -194,18 +197,26 @@ def _chain_choice(trials: Trials, best: Candidate, slots: int, why: str) -> Choi
             f"{why} Of the {len(trials.tried)} chains that were tried, this is the shortest that "
             "no other clearly betters on held-out data."
         )
-    return Choice(options(best), reason, [(options(one), one.score.power) for one in trials.tried])
+    return Choice(
+        options(best),
+        reason,
+        [(options(candidate), candidate.score.power) for candidate in trials.tried],
+    )
 
 
 def _plain_options(solver: Solver, span: Span) -> list[Options]:
     """The default, and then the finer grids that the data allow."""
     usual = Settings()
-    slots = max(np.diff(np.searchsorted(one.slot_times, span))[0] for one in solver.datasets)
-    channels = max(len(one.freq_hz) for dataset in solver.datasets for one in dataset.spectra)
+    slots = max(
+        np.diff(np.searchsorted(dataset.slot_times, span))[0] for dataset in solver.datasets
+    )
+    channels = max(
+        len(spectrum.freq_hz) for dataset in solver.datasets for spectrum in dataset.spectra
+    )
     grids = [(usual.interval_slots, usual.band_channels)]
     grids += [(usual.interval_slots, 1)] * (channels > 1)
     grids += [(CHOICE.short_slots, usual.band_channels)] * bool(slots > CHOICE.short_slots)
-    return [{"interval_slots": one, "band_channels": other} for one, other in grids]
+    return [{"interval_slots": length, "band_channels": other} for length, other in grids]
 
 
 def _solve_plain(
@@ -230,6 +241,6 @@ def _words(options: Options) -> list[str]:
     return [
         word
         for name, value in options.items()
-        for one in (value if isinstance(value, list) else [value])
-        for word in (option_name(name), str(one))
+        for given in (value if isinstance(value, list) else [value])
+        for word in (option_name(name), str(given))
     ]

@@ -14,8 +14,12 @@ from stochcal.sky.spectra import direction_flux
 
 def outline(solver: Solver, readiness: Sequence[PrepareResult]) -> list[str]:
     """The sizes of a job."""
-    plan, settings, prints = solver.plan, solver.settings, [one.footprint for one in readiness]
-    tightest = min(prints, key=lambda one: one.batch_slots * one.batch_channels)
+    plan, settings, prints = (
+        solver.plan,
+        solver.settings,
+        [answer.footprint for answer in readiness],
+    )
+    tightest = min(prints, key=lambda footprint: footprint.batch_slots * footprint.batch_channels)
     slots = max(
         np.diff(np.searchsorted(d.slot_times, plan.intervals)).max() for d in solver.datasets
     )
@@ -25,7 +29,7 @@ def outline(solver: Solver, readiness: Sequence[PrepareResult]) -> list[str]:
     )
     kept = "kept in memory between epochs" if tightest.cached else "read again when needed"
     needed, budget = (
-        sum(getattr(one, n) for one in prints) for n in ("needed_bytes", "budget_bytes")
+        sum(getattr(footprint, n) for footprint in prints) for n in ("needed_bytes", "budget_bytes")
     )
     return [
         f"Data: {len(solver.datasets)} MS(s) in {len(solver.groups)} centre(s), "
@@ -46,10 +50,12 @@ def directions(solver: Solver, sky: Sky | None) -> list[str]:
     middle = float(np.mean(solver.offer.range_hz))
     fluxes = direction_flux(sky, middle) if sky and sky.directions else np.empty(0)
     lines = [f"Directions (flux at {middle / 1e6:.1f} MHz):"]
-    for k, one in enumerate(solver.plan.directions):
+    for k, direction in enumerate(solver.plan.directions):
         notes = [f"{fluxes[k]:.4g} Jy" if k < len(fluxes) else "model column"]
-        notes += ["polarised"] * solver.plan.polarised[k] + ["not subtracted"] * (not one.subtract)
-        notes += [f"{one.chunks} chunks"] * (one.chunks > 1)
-        notes += [] if one.rho is None else [f"ρ = {one.rho:.3g}"]
-        lines.append(f"  {one.name}: {', '.join(notes)}")
+        notes += ["polarised"] * solver.plan.polarised[k] + ["not subtracted"] * (
+            not direction.subtract
+        )
+        notes += [f"{direction.chunks} chunks"] * (direction.chunks > 1)
+        notes += [] if direction.rho is None else [f"ρ = {direction.rho:.3g}"]
+        lines.append(f"  {direction.name}: {', '.join(notes)}")
     return lines

@@ -20,14 +20,14 @@ def header_of(plan: Plan, datasets: Sequence[Dataset]) -> Header:
     positions, windows = sorted_stations(datasets), []
     for dataset in datasets:
         where = dataset.phase_centre, spans_of(dataset.slot_times, dataset.slot_seconds)
-        for index, one in enumerate(dataset.spectra):
-            channels = one.freq_hz, one.width_hz
-            windows.append(SolvedWindow(dataset.path, index, one.digest, *where, *channels))
+        for index, window in enumerate(dataset.spectra):
+            channels = window.freq_hz, window.width_hz
+            windows.append(SolvedWindow(dataset.path, index, window.digest, *where, *channels))
     return Header(
         stations=plan.stations,
         positions=np.array([positions.get(name, np.zeros(3)) for name in plan.stations]),
-        directions=tuple(one.name for one in plan.directions),
-        radec=np.array([(one.ra, one.dec) for one in plan.directions]),
+        directions=tuple(direction.name for direction in plan.directions),
+        radec=np.array([(direction.ra, direction.dec) for direction in plan.directions]),
         feeds=min(spectrum.feeds for dataset in datasets for spectrum in dataset.spectra),
         windows=tuple(windows),
     )

@@ -100,7 +100,9 @@ class Job:
             stack.callback(fan_out, AgentGroup.abandon, self._groups)
             self._open()
             self._plan(choose)
-            notes = dict.fromkeys(note for one in self._solver.datasets for note in one.notes)
+            notes = dict.fromkeys(
+                note for dataset in self._solver.datasets for note in dataset.notes
+            )
             return [
                 *self._outline,
                 *dry_run.directions(self._solver, self._sky),
@@ -139,7 +141,7 @@ class Job:
         fan_out(lambda group: group.open(self._settings, self._sky), self._groups)
 
     def _plan(self, may_choose: bool = True) -> None:
-        settings, datasets = self._settings, [d for one in self._groups for d in one.datasets]
+        settings, datasets = self._settings, [d for group in self._groups for d in group.datasets]
         identity = identity_of(settings, self._sky, datasets)
         if self._frame:
             identity["the frame"] = self._frame.digest()
@@ -258,7 +260,7 @@ class Job:
         self._checkpoints.finished |= self._replace  # Then the solutions may be replaced.
         provenance = {
             "version": __version__,
-            "inputs": json.dumps(sorted(one.path for one in solver.datasets)),
+            "inputs": json.dumps(sorted(dataset.path for dataset in solver.datasets)),
             "settings": settings,
             "summary": json.dumps(asdict(summary)),
             **({"choice": self.choice.record()} if self.choice else {}),
@@ -354,5 +356,5 @@ class Job:
             tuple(totals.unfederated),
             (*warnings, *self._warnings),
             choice=self.choice.command() if self.choice else "",
-            measurement_sets=tuple(sorted(one.path for one in self._solver.datasets)),
+            measurement_sets=tuple(sorted(dataset.path for dataset in self._solver.datasets)),
         )

@@ -28,19 +28,21 @@ from stochcal.terms.types import Values
 def add_up(summaries: Sequence[Summary]) -> Summary:
     """The summary of all centres together."""
     counts: Counter[str] = Counter()
-    for one in summaries:
-        counts.update(one.counts)
-    unfederated = tuple(sorted({index for one in summaries for index in one.unfederated}))
-    replaced = {unfederated_warning(one.unfederated) for one in summaries}
-    replaced |= {text for one in summaries for text in alarms(one.counts)}
+    for summary in summaries:
+        counts.update(summary.counts)
+    unfederated = tuple(sorted({index for summary in summaries for index in summary.unfederated}))
+    replaced = {unfederated_warning(summary.unfederated) for summary in summaries}
+    replaced |= {text for summary in summaries for text in alarms(summary.counts)}
     warnings = alarms(counts) + [
-        text for one in summaries for text in one.warnings if text not in replaced
+        text for summary in summaries for text in summary.warnings if text not in replaced
     ]
     warnings += [unfederated_warning(unfederated)] * bool(unfederated)
     return replace(
         summaries[0],
-        resumed=min(one.resumed for one in summaries),
-        measurement_sets=tuple(sorted(n for one in summaries for n in one.measurement_sets)),
+        resumed=min(summary.resumed for summary in summaries),
+        measurement_sets=tuple(
+            sorted(n for summary in summaries for n in summary.measurement_sets)
+        ),
         counts=dict(counts),
         unfederated=unfederated,
         warnings=tuple(once_each(warnings)),
@@ -65,8 +67,8 @@ def merge(
         header, terms = join_terms(files)
         of_parts = {line for f in files for line in f.provenance.get("warning", "").splitlines()}
         warnings = [text for text in summary.warnings if text not in of_parts]
-        warnings += misread_warnings(header, [one.term for one in terms])
-        if split := [one.term.name or one.term.kind for one in terms if one.split]:
+        warnings += misread_warnings(header, [term.term for term in terms])
+        if split := [term.term.name or term.term.kind for term in terms if term.split]:
             warnings.append(
                 f"The centres have different values for {', '.join(split)}, as when one is cut off "
                 "from the federation or lacks some data. The file keeps each centre's own, at its "
@@ -122,7 +124,7 @@ def _joined_trace(files: Sequence[SolutionFile]) -> dict[str, NDArray[Any]]:
     if not traces:
         return {}
     names = list(next(iter(traces.values())))
-    trace = {name: np.concatenate([one[name] for one in traces.values()]) for name in names}
-    trace["centre"] = np.repeat(list(traces), [len(one[names[0]]) for one in traces.values()])
+    trace = {name: np.concatenate([trace[name] for trace in traces.values()]) for name in names}
+    trace["centre"] = np.repeat(list(traces), [len(trace[names[0]]) for trace in traces.values()])
     rows = np.argsort(trace.get("interval", trace["centre"]), kind="stable")
     return {name: column[rows] for name, column in trace.items()}

@@ -142,9 +142,11 @@ class Solver(ABC):
         """Announce each centre to its aggregator."""
         plan, settings = self.plan, self.settings
         names = [
-            one.name if one.chunks == 1 else f"{one.name} (chunk {chunk + 1} of {one.chunks})"
-            for one in plan.directions
-            for chunk in range(one.chunks)
+            direction.name
+            if direction.chunks == 1
+            else f"{direction.name} (chunk {chunk + 1} of {direction.chunks})"
+            for direction in plan.directions
+            for chunk in range(direction.chunks)
         ]
         plain = averaging_of(settings) == "plain"
         for group, basis, present in zip(self.groups, self.bases, self._present, strict=True):
@@ -173,7 +175,7 @@ class Solver(ABC):
     def each_agent(self, task: Callable[[Agent], object]) -> list[object]:
         """Run `task` for every agent of every group."""
         results = fan_out(lambda group: group.call(lambda agent, _: task(agent)), self.groups)
-        return [one for own in results for one in own]
+        return [result for own in results for result in own]
 
     def _solve_centres(
         self, interval: int, solve: Callable[[int], CentreResult[Gains]]

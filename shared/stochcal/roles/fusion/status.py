@@ -87,10 +87,10 @@ def axes_for(
     that is `framed` has been given all its axes but the frequency range.
     """
     offer, kept = solver.offer, checkpoints.agreement or agree([solver.offer])
-    fingerprints = sorted(one.fingerprint for one in solver.datasets)
+    fingerprints = sorted(dataset.fingerprint for dataset in solver.datasets)
     membership.introduce(offer, hashlib.sha256(json.dumps(fingerprints).encode()).hexdigest())
     entries = checkpoints.entries(len(solver.plan.intervals))
-    if checkpoints.resuming and not (membership.again and all(one.alone for one in entries)):
+    if checkpoints.resuming and not (membership.again and all(entry.alone for entry in entries)):
         return kept
     axes = membership.agree() or kept
     axes = replace(kept, range_hz=axes.range_hz) if framed else axes

@@ -78,7 +78,7 @@ def decode_answer(
         raise MessageError(f"The answer has {len(message.arrays)} arrays, not {len(expected)}.")
     dtype: Any = np.complex64 if query.task == "search" else np.float64
     arrays = (
-        decode(one, dtype, shape) for one, shape in zip(message.arrays, expected, strict=True)
+        decode(array, dtype, shape) for array, shape in zip(message.arrays, expected, strict=True)
     )
     return ChainAnswer(tuple(arrays), message.cost, dict(message.tally))
 

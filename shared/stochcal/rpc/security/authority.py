@@ -46,7 +46,9 @@ class Authority:
         try:
             certificates = x509.load_pem_x509_certificates(self._bundle)
             self._certificate = next(
-                one for one in certificates if one.public_key() == self._key.public_key()
+                certificate
+                for certificate in certificates
+                if certificate.public_key() == self._key.public_key()
             )
         except (ValueError, StopIteration):
             raise SettingsError(
@@ -184,8 +186,11 @@ def issue_all(folder: Path, centres: Sequence[str], days: float = 365) -> dict[I
     """A CA and a folder for every role of every centre. Only what is missing is made."""
     identities = [Identity("aggregator")]
     identities += [Identity(role, centre) for centre in centres for role in ROLES[1:]]
-    folders = {one: folder / f"{one.centre}-{one.role}".lstrip("-") for one in identities}
-    missing = [one for one, path in folders.items() if not (path / CERTIFICATE).exists()]
+    folders = {
+        identity: folder / f"{identity.centre}-{identity.role}".lstrip("-")
+        for identity in identities
+    }
+    missing = [role for role, path in folders.items() if not (path / CERTIFICATE).exists()]
     if missing:
         # A new CA would not be the one that the existing certificates trust.
         known = len(missing) < len(folders) or (folder / "ca" / AUTHORITY_KEY).exists()

@@ -62,9 +62,11 @@ class Source:
         rising = sorted(set(map(tuple, entries)))
         if not rising or rising[0][0] <= 0:
             raise FieldError("frequency", "a flux list needs entries at positive frequencies.")
-        for one, following in pairwise(rising):
-            if one[0] == following[0]:
-                raise FieldError("frequency", f"two fluxes are listed at {one[0]:g} Hz. Keep one.")
+        for lower, following in pairwise(rising):
+            if lower[0] == following[0]:
+                raise FieldError(
+                    "frequency", f"two fluxes are listed at {lower[0]:g} Hz. Keep one."
+                )
         middle = rising[len(rising) // 2]
         self.reference_hz, self.stokes, self.spectrum = middle[0], middle[1:], []
         if len(rising) > 1:

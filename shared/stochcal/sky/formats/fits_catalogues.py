@@ -180,7 +180,11 @@ def _lobes(table: Table) -> Components:
 def _flux_lists(table: Table, rows: Bool, flux: F64, terms: F64) -> tuple[FluxLists | None, F64]:
     """The lists of some rows, and every row's reference frequency. Updates `flux` and `terms`."""
     found = filter(None, map(_LISTED_FLUX.fullmatch, table.columns)) if rows.any() else ()
-    columns = dict(sorted((float(one[1]) * 1e6, one[0]) for one in found if float(one[1])))
+    columns = dict(
+        sorted(
+            (float(catalogue[1]) * 1e6, catalogue[0]) for catalogue in found if float(catalogue[1])
+        )
+    )
     if rows.any() and not columns:
         table.require(~rows, "MOD_TYPE", "a flux list needs columns such as INT_FLX150.")
     values = np.empty((rows.sum(), len(columns)))

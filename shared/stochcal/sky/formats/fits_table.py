@@ -181,7 +181,9 @@ def _first_table(content: bytes, name: str) -> tuple[Any, dict[str, Any]]:
                 len(table.data)  # which fails if the file is cut short
                 keys = ("NAXIS2", "FREQ0", "EQUINOX", "RADESYS")
                 headers = (units[0].header, table.header)
-                return table, {key: one[key] for one in headers for key in keys if key in one}
+                return table, {
+                    key: header[key] for header in headers for key in keys if key in header
+                }
             image = any(unit.header.get("NAXIS") for unit in units)
     except Exception as cause:  # astropy has no one error for a damaged file.
         raise SkyModelError(

@@ -49,7 +49,9 @@ def write_solutions(path: str | Path, solutions: Solutions, *, overwrite: bool =
     )
     keys = np.column_stack([solutions.axes.freq_hz, solutions.axes.freq_edges])
     _, band, counts = np.unique(keys, axis=0, return_inverse=True, return_counts=True)
-    alike = (solutions.jones[:, band.ravel() == one] for one in np.flatnonzero(counts > 1))
+    alike = (
+        solutions.jones[:, band.ravel() == repeated] for repeated in np.flatnonzero(counts > 1)
+    )
     if any(np.isfinite(jones).any(axis=(4, 5)).sum(axis=1).max() > 1 for jones in alike):
         log.warning(
             "Some bands are identical, and %s holds only the first good solution of those. To "

@@ -72,7 +72,7 @@ def channel_cells(term: Term, windows: Sequence[SolvedWindow]) -> Int:
         return np.zeros(0, np.intp)
     if term.by_window:
         return np.asarray(term.channel_cells)
-    return find_cells(term.freq_edges, np.concatenate([one.freq_hz for one in windows]))
+    return find_cells(term.freq_edges, np.concatenate([window.freq_hz for window in windows]))
 
 
 def misread_warnings(header: Header, terms: Sequence[Term]) -> list[str]:
@@ -82,7 +82,7 @@ def misread_warnings(header: Header, terms: Sequence[Term]) -> list[str]:
     for term in terms if windows else ():
         bands = StoredBands.of(term, windows)
         values, band_at = axis_values(bands.edges, bands.freq_hz)
-        theirs = band_at[nearest(values, np.concatenate([one.freq_hz for one in windows]))]
+        theirs = band_at[nearest(values, np.concatenate([window.freq_hz for window in windows]))]
         differs = (theirs != bands.channel_cells) & (bands.channel_cells >= 0)
         wronged |= [own.any() for own in by_window(windows, differs.astype(np.intp))]
     if wronged.any():

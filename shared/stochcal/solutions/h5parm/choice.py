@@ -64,7 +64,9 @@ def choose_terms(solset: Any, wanted: Sequence[str] | None) -> list[tuple[str, l
     )
     recorded = read_json(solset, "stochcal_chain") if wanted is None else None
     names = list(usable if wanted is None else [wanted] if isinstance(wanted, str) else wanted)
-    if recorded and sorted(names) != sorted(name for one in recorded for name in one["soltabs"]):
+    if recorded and sorted(names) != sorted(
+        name for entry in recorded for name in entry["soltabs"]
+    ):
         raise SolutionsError(f"soltabs were added or removed since stochcal wrote it. {remedy}")
     if not names or len(set(names)) < len(names):
         raise SolutionsError(f"name at least one soltab, and each only once. {remedy}")
@@ -87,7 +89,7 @@ def choose_terms(solset: Any, wanted: Sequence[str] | None) -> list[tuple[str, l
         raise SolutionsError(f"it does not say which of its soltabs belong together. {remedy}")
     tables = {name: Soltab(solset, name, kind) for name, kind in zip(names, kinds, strict=True)}
     if recorded:
-        terms = [(one["name"], [tables[name] for name in one["soltabs"]]) for one in recorded]
+        terms = [(entry["name"], [tables[name] for name in entry["soltabs"]]) for entry in recorded]
     else:
         terms = [("", group) for group in _paired(list(tables.values()))]
     for _, (first, *rest) in terms:

@@ -47,13 +47,13 @@ def join_terms(files: Sequence[SolutionFile]) -> tuple[Header, list[JoinedTerm]]
                 f"{file.path} and {first.path} differ in their terms, intervals, stations or "
                 "directions, so they are not parts of one job. Start it afresh with --overwrite."
             )
-    windows = tuple(one for file in files for one in file.windows)
+    windows = tuple(window for file in files for window in file.windows)
     header = Header.of(first.axes, windows if all(file.windows for file in files) else ())
     return header, [_join(files, index, header) for index in range(len(first.terms))]
 
 
 def _outline(file: SolutionFile) -> object:
-    terms = [(one.term.kind, one.term.common, len(one.term.time_edges)) for one in file.terms]
+    terms = [(term.term.kind, term.term.common, len(term.term.time_edges)) for term in file.terms]
     return terms, set(file.axes.stations), file.axes.directions
 
 
@@ -62,8 +62,8 @@ def _join(files: Sequence[SolutionFile], index: int, header: Header) -> JoinedTe
     times = np.stack([table.term.time_edges for table in tables])
     term = replace(tables[0].term, time_edges=_hull(times))
     edges = [table.term.freq_edges for table in tables]
-    shared = all(len(one) == 1 for one in edges) or all(
-        np.array_equal(one, edges[0]) for one in edges
+    shared = all(len(edge) == 1 for edge in edges) or all(
+        np.array_equal(edge, edges[0]) for edge in edges
     )
     shared = shared and files[0].is_chain and all(len(t.bands) == len(edges[0]) for t in tables)
     if shared and _agree(tables, header):
@@ -77,7 +77,7 @@ def _join(files: Sequence[SolutionFile], index: int, header: Header) -> JoinedTe
         used, place = np.unique(of_channel, return_inverse=True)
         own, centre = table.term.freq_edges[table.bands], table.term.centres_hz[table.bands]
         if shared and file.windows:
-            ranges = np.array([one.range_hz for one in file.windows])
+            ranges = np.array([window.range_hz for window in file.windows])
             cut = own.clip(ranges.min(), ranges.max())
             own, centre = cut, np.where((cut == own).all(axis=1), centre, cut.mean(axis=1))
         parts.append((table, used))
@@ -109,9 +109,11 @@ def _hull(edges: F64) -> F64:
 
 def _agree(tables: Sequence[TermTable], header: Header) -> bool:
     for time in range(len(tables[0].term.time_edges)):
-        values = (one.select(one.read(time), header.stations, header.directions) for one in tables)
+        values = (
+            table.select(table.read(time), header.stations, header.directions) for table in tables
+        )
         first = next(values)
         slack = _ROUNDING * np.abs(np.nan_to_num(first)).max()
-        if not all(np.allclose(one, first, 0, slack, equal_nan=True) for one in values):
+        if not all(np.allclose(others, first, 0, slack, equal_nan=True) for others in values):
             return False
     return True

@@ -91,7 +91,7 @@ class SolutionFile:
                 "Upgrade stochcal."
             )
         self._solset = solset
-        self.terms = [TermTable(*one, self._guard) for one in choose_terms(solset, soltabs)]
+        self.terms = [TermTable(*choice, self._guard) for choice in choose_terms(solset, soltabs)]
         """The term nearest the receiver first."""
         share_lone_directions(self.terms)
         widen_lone_bands(self.terms)

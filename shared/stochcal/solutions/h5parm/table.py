@@ -69,8 +69,12 @@ class TermTable(Table):
         """`tables` are one soltab, or an amplitude and a phase. All reads go through `guard`."""
         self._tables, self._guard, first = tables, guard, tables[0]
         self.soltabs = tuple(table.name for table in tables)
-        self.stations = tuple(dict.fromkeys(one for table in tables for one in table.stations))
-        self.directions = tuple(dict.fromkeys(one for table in tables for one in table.directions))
+        self.stations = tuple(
+            dict.fromkeys(station for table in tables for station in table.stations)
+        )
+        self.directions = tuple(
+            dict.fromkeys(direction for table in tables for direction in table.directions)
+        )
         self.pols = tuple(pol for table in tables for pol in table.pols)
         self.elements = max(len(first.pols), 1)
         time_edges = common_cells([table.time_edges for table in tables])

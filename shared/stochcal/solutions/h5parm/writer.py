@@ -104,13 +104,13 @@ def _checked(path: Path, blocks: Iterable[Values], shape: tuple[int, ...]) -> It
     """The values of each time cell, which must add up to `shape`."""
     count = 0
     for block in blocks:
-        for one in block if block.ndim == len(shape) else [block]:
-            if (count := count + 1) > shape[0] or one.shape != shape[1:]:
+        for values in block if block.ndim == len(shape) else [block]:
+            if (count := count + 1) > shape[0] or values.shape != shape[1:]:
                 raise SolutionsError(
-                    f"Cannot write {path}: block {count} has shape {one.shape}, but the axes "
+                    f"Cannot write {path}: block {count} has shape {values.shape}, but the axes "
                     f"need {shape[0]} blocks of shape {shape[1:]}."
                 )
-            yield one
+            yield values
     if count != shape[0]:
         raise SolutionsError(f"Cannot write {path}: got {count} of {shape[0]} intervals.")
 

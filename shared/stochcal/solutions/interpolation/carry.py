@@ -81,7 +81,7 @@ class Axis:
 
     def _share(self, points: F64, home: Int, before: Int, after: Int) -> tuple[F64, Int]:
         back, ahead = (self.distance(points, home, cells) for cells in (before, after))
-        back, ahead = (np.where(one > self.largest_gap, np.inf, one) for one in (back, ahead))
+        back, ahead = (np.where(side > self.largest_gap, np.inf, side) for side in (back, ahead))
         later = ahead < back
         nearest = np.where(later, after, np.where(np.isfinite(back), before, -1))
         share = later.astype(np.float64)

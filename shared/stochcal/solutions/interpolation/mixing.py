@@ -145,8 +145,8 @@ def _shared_phase(overlaps: C128) -> F64:
 def _shared_unitary(reference: C128, values: C128) -> C128 | None:
     """(cell, 1, direction, 2, 2) the U for which values ≈ reference U; None if none matters."""
     with np.errstate(invalid="ignore", divide="ignore"):
-        a, b = (one / np.linalg.norm(one, axis=-1, keepdims=True) for one in (reference, values))
-    a, b = (one.reshape(*one.shape[:-1], 2, 2) for one in (a, b))
+        a, b = (part / np.linalg.norm(part, axis=-1, keepdims=True) for part in (reference, values))
+    a, b = (part.reshape(*part.shape[:-1], 2, 2) for part in (a, b))
     mean = _mean(a[..., 0, :, None].conj() * b[..., 0, None, :])
     mean = mean + _mean(a[..., 1, :, None].conj() * b[..., 1, None, :])
     left, sizes, right = np.linalg.svd(mean)

@@ -206,5 +206,5 @@ def distance_warnings(path: object, distances: Distances) -> list[str]:
 def duration(seconds: float) -> str:
     """A length of time, in the largest unit of which it has two."""
     units = (("days", 86400.0), ("h", 3600.0), ("min", 60.0), ("s", 1.0))
-    unit, size = next((one for one in units if seconds >= 2 * one[1]), units[-1])
+    unit, size = next((unit for unit in units if seconds >= 2 * unit[1]), units[-1])
     return f"{seconds / size:,.1f} {unit}"

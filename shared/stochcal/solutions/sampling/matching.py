@@ -23,13 +23,13 @@ class SolvedWindows:
     def __init__(self, windows: Sequence[SolvedWindow], solved_as: str | None = None) -> None:
         """`solved_as` names the input to prefer, by the end of its path."""
         self.windows = windows
-        self.ranges_hz = np.array([one.range_hz for one in windows]).reshape(-1, 2)
-        self.starts = np.cumsum([0, *(len(one.freq_hz) for one in windows)])
+        self.ranges_hz = np.array([window.range_hz for window in windows]).reshape(-1, 2)
+        self.starts = np.cumsum([0, *(len(window.freq_hz) for window in windows)])
         self.by_digest: dict[str, list[int]] = defaultdict(list)
         self.counts: dict[str, int] = defaultdict(int)  # of each input's windows
-        for index, one in enumerate(windows):
-            self.by_digest[one.digest].append(index)
-            self.counts[one.path] += 1
+        for index, window in enumerate(windows):
+            self.by_digest[window.digest].append(index)
+            self.counts[window.path] += 1
         self.by_digest.pop("", None)
         self.preferred: set[str] = set()
         if solved_as is not None:
@@ -46,20 +46,23 @@ class SolvedWindows:
     def overlap(self) -> bool:
         """Whether any two windows share frequencies."""
         ranges = self.ranges_hz[np.argsort(self.ranges_hz[:, 0])]
-        slack = _SAME_CHANNEL * min(one.width_hz.min() for one in self.windows)
+        slack = _SAME_CHANNEL * min(window.width_hz.min() for window in self.windows)
         return bool((ranges[1:, 0] < ranges[:-1, 1] - slack).any())
 
     @cached_property
     def channel_edges(self) -> F64:
         """(channel, 2) over all the windows, in Hz."""
         return np.concatenate(
-            [one.freq_hz[:, None] + one.width_hz[:, None] * [-0.5, 0.5] for one in self.windows]
+            [
+                window.freq_hz[:, None] + window.width_hz[:, None] * [-0.5, 0.5]
+                for window in self.windows
+            ]
         )
 
     @cached_property
     def spans(self) -> F64:
         """(span, 2) the times of all the windows, joined."""
-        return joined([one.spans for one in self.windows])
+        return joined([window.spans for window in self.windows])
 
 
 class Match:
@@ -78,7 +81,9 @@ class Match:
     def solved_spans(self) -> F64:
         """(span, 2) the times at which this field was solved at these frequencies."""
         near = [self.solved.windows[k] for k in (self._near if self.own is None else [self.own])]
-        return joined([one.spans for one in near if self.own is not None or self._same_field(one)])
+        return joined(
+            [solved.spans for solved in near if self.own is not None or self._same_field(solved)]
+        )
 
     @cached_property
     def channels(self) -> Int:
@@ -109,13 +114,13 @@ class Match:
     def rivals(self) -> list[str]:
         """The inputs that cover some of these frequencies at the same time as another does."""
         alike, found = defaultdict(list), []
-        for one in (self.solved.windows[k] for k in self._near):
-            alike[one.range_hz].append(one)
+        for solved in (self.solved.windows[k] for k in self._near):
+            alike[solved.range_hz].append(solved)
         for group in alike.values():
-            spans = np.concatenate([one.spans for one in group])
+            spans = np.concatenate([solved.spans for solved in group])
             overlap = np.diff(spans).sum() - np.diff(joined([spans])).sum()
             if overlap > _SAME_SECONDS * len(spans):
-                found += [one.path for one in group]
+                found += [solved.path for solved in group]
         return list(dict.fromkeys(found))
 
     def channels_of(self, window: int) -> slice:
@@ -135,35 +140,42 @@ class Match:
 
     def _rank(self, index: int) -> tuple[float, ...]:
         """Lower is a better match."""
-        one, window = self.solved.windows[index], self.window
+        solved, window = self.solved.windows[index], self.window
         (low, high), (start, end) = self.solved.ranges_hz[index], window.range_hz
-        gap = max(one.spans[0, 0] - window.spans[-1, 1], window.spans[0, 0] - one.spans[-1, 1], 0)
+        gap = max(
+            solved.spans[0, 0] - window.spans[-1, 1], window.spans[0, 0] - solved.spans[-1, 1], 0
+        )
         shared = max(min(high, end) - max(low, start), 0) / (max(high, end) - min(low, start))
         return (
-            one.path not in self.solved.preferred,
-            not (one.digest and one.digest == window.digest),
+            solved.path not in self.solved.preferred,
+            not (solved.digest and solved.digest == window.digest),
             round(gap),
-            not self._same_field(one),
-            not self._same_times(one),
+            not self._same_field(solved),
+            not self._same_times(solved),
             -round(shared, 6),
-            not self._same_channels(one),
-            -_shared(one.path, window.path),
-            not (self.solved.counts[one.path] == self._siblings > 1 and one.index == window.index),
+            not self._same_channels(solved),
+            -_shared(solved.path, window.path),
+            not (
+                self.solved.counts[solved.path] == self._siblings > 1
+                and solved.index == window.index
+            ),
         )
 
-    def _same_field(self, one: SolvedWindow) -> bool:
-        offsets = np.subtract(one.phase_centre, self.window.phase_centre)
+    def _same_field(self, solved: SolvedWindow) -> bool:
+        offsets = np.subtract(solved.phase_centre, self.window.phase_centre)
         return not (np.abs(np.exp(1j * offsets) - 1) > _SAME_RAD).any()
 
-    def _same_times(self, one: SolvedWindow) -> bool:
+    def _same_times(self, solved: SolvedWindow) -> bool:
         spans = self.window.spans
-        return one.spans.shape == spans.shape and np.abs(one.spans - spans).max() < _SAME_SECONDS
+        return (
+            solved.spans.shape == spans.shape and np.abs(solved.spans - spans).max() < _SAME_SECONDS
+        )
 
-    def _same_channels(self, one: SolvedWindow) -> bool:
+    def _same_channels(self, solved: SolvedWindow) -> bool:
         freq_hz = self.window.freq_hz
-        if one.freq_hz.shape != freq_hz.shape:
+        if solved.freq_hz.shape != freq_hz.shape:
             return False
-        return bool((np.abs(one.freq_hz - freq_hz) <= _SAME_CHANNEL * one.width_hz).all())
+        return bool((np.abs(solved.freq_hz - freq_hz) <= _SAME_CHANNEL * solved.width_hz).all())
 
 
 def joined(parts: Sequence[F64]) -> F64:
@@ -183,8 +195,8 @@ def inside(spans: F64, points: F64) -> Bool:
     return np.asarray(begun > np.searchsorted(spans[:, 1], points))
 
 
-def _shared(one: str, other: str) -> int:
+def _shared(first: str, other: str) -> int:
     """How many parts two paths have in common at their ends."""
-    pairs = zip(PurePath(one).parts[::-1], PurePath(other).parts[::-1], strict=False)
+    pairs = zip(PurePath(first).parts[::-1], PurePath(other).parts[::-1], strict=False)
     same = [a == b for a, b in pairs]
     return same.index(False) if False in same else len(same)

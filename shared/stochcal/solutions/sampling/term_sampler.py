@@ -107,7 +107,7 @@ class TermSampler:
         if solved and not self._carrying.replace_bad and (own := cells >= 0).any():
             values[own] = np.where(np.isnan(self._read(home, cells[own])), np.nan, values[own])
         good = ~np.isnan(values)
-        most_seconds, most_hz = (float(one.max(initial=0, where=good)) for one in (seconds, hz))
+        most_seconds, most_hz = (float(gaps.max(initial=0, where=good)) for gaps in (seconds, hz))
         with self._lock:
             self.distances.add(Distances(most_seconds, most_hz, bool((far & good).any())))
         return values

@@ -94,8 +94,10 @@ class _FileGains:
             wanted.append(settings.correct_towards)
             if not directions and (sky := sky_of(settings) if settings.sky else None):
                 directions = sky.directions
-        names = [one.name for one in directions]
-        places = np.array([(one.ra, one.dec) for one in directions]).reshape(-1, 2)
+        names = [direction.name for direction in directions]
+        places = np.array([(direction.ra, direction.dec) for direction in directions]).reshape(
+            -1, 2
+        )
         extra = [name for name in wanted if name not in names]
         places = np.concatenate([places, np.zeros((len(extra), 2))])
         found, doubts = match_directions(file, names + extra, places, common=common)
@@ -135,8 +137,8 @@ class _FileGains:
         then = [text for text in alarms(earlier) if text not in now]
         return [
             *(
-                f"The run that made {self._file.path} ended with this warning: {one}"
-                for one in then
+                f"The run that made {self._file.path} ended with this warning: {window}"
+                for window in then
             ),
             *self._warnings,
             *distance_warnings(self._file.path, self.distances),

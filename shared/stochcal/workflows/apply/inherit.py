@@ -130,12 +130,12 @@ def _was_solved(path: str, file: SolutionFile, before: Settings, settings: Apply
     """Whether an MS is among those that were solved, under their name or another."""
     if json.dumps(path) in file.provenance.get("inputs", ""):
         return True
-    if not (digests := {one.digest for one in file.windows} - {""}):
+    if not (digests := {window.digest for window in file.windows} - {""}):
         return False
     as_solved = {"field": before.field, "data_column": before.data_column}
     try:
         with MeasurementSet(Path(path), settings.model_copy(update=as_solved)) as ms:
-            return any(one.digest in digests for one in windows_of(ms, before.data_column))
+            return any(window.digest in digests for window in windows_of(ms, before.data_column))
     except InputError:  # It lacks that field or that column.
         return False
 

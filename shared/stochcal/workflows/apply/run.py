@@ -153,21 +153,23 @@ def _model_of(settings: ApplySettings, with_gains: bool) -> _Model:
             f"{settings.data_column} is both the data and a model; name another --model-column."
         )
     directions = model_directions(settings, sky, (0.0, 0.0))
-    used = np.array([everything or one.subtract for one in directions])
+    used = np.array([everything or direction.subtract for direction in directions])
     if not used.any():
         raise SettingsError(
             f"Every direction is kept, so --output {settings.output} has no model to use; "
             "name some with --subtract, or use --output corrected-data."
         )
-    chosen = [replace(one, chunks=1) for one, use in zip(directions, used, strict=True) if use]
-    columns = [one for one in chosen if one.name in settings.model_column]
+    chosen = [
+        replace(direction, chunks=1) for direction, use in zip(directions, used, strict=True) if use
+    ]
+    columns = [direction for direction in chosen if direction.name in settings.model_column]
     if sky is not None:
         rows, patches = np.flatnonzero(used[sky.membership]), chosen[: len(chosen) - len(columns)]
         membership = (np.cumsum(used) - 1)[sky.membership[rows]]
         if not with_gains and settings.beam == "none":  # One sum is quicker than many.
             patches, membership = patches[:1], np.zeros_like(membership)
         sky, chosen = Sky(sky.components.take(rows), tuple(patches), membership), patches + columns
-    names = tuple(one.name for one in columns)
+    names = tuple(column.name for column in columns)
     narrowed = {"model_column": names, "model_position": positions_of(settings, names)}
     return _Model(sky, tuple(chosen), settings.model_copy(update=narrowed), directions)
 

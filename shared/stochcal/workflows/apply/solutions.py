@@ -53,9 +53,9 @@ def text_context(
         named = SkySettings(sky=sky, clusters=clusters, skip_unsupported=True)
         directions = load_sky(named).directions
         context |= {
-            "directions": [one.name for one in directions],
-            "radec": np.array([(one.ra, one.dec) for one in directions]),
-            "chunks": [one.chunks for one in directions],
+            "directions": [direction.name for direction in directions],
+            "radec": np.array([(direction.ra, direction.dec) for direction in directions]),
+            "chunks": [direction.chunks for direction in directions],
         }
     elif clusters is not None:
         raise SettingsError("--clusters describes a sky model; add --sky.")
@@ -82,9 +82,11 @@ def windows_of(ms: VisibilitySource, solved_column: str | None) -> list[SolvedWi
         solved_column = None
     where = ms.phase_centre, spans_of(ms.slot_times, ms.slot_seconds)
     windows = []
-    for index, one in enumerate(ms.windows):
+    for index, window in enumerate(ms.windows):
         digest = "" if solved_column is None else data_digest(ms, index, solved_column)
-        windows.append(SolvedWindow(str(ms.path), index, digest, *where, one.freq_hz, one.width_hz))
+        windows.append(
+            SolvedWindow(str(ms.path), index, digest, *where, window.freq_hz, window.width_hz)
+        )
     return windows
 
 

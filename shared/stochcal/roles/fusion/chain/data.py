@@ -45,16 +45,16 @@ class IntervalData(Objective):
             first += own
 
     def total(self, *arrays: Any) -> list[F64]:
-        parts = [np.asarray(one, float) for one in arrays]
+        parts = [np.asarray(array, float) for array in arrays]
         if self._federation is None:
             return parts
-        flat = np.concatenate([one.ravel() for one in parts])
+        flat = np.concatenate([part.ravel() for part in parts])
         for first in range(0, len(flat), _MOST_VALUES):
             own = flat[first : first + _MOST_VALUES]
             found = self._federation.add(self._start, next(self._calls), own, self._key)
             own[:], self.centres = found.values, found.centres
-        pieces = np.split(flat, np.cumsum([one.size for one in parts])[:-1])
-        return [piece.reshape(one.shape) for piece, one in zip(pieces, parts, strict=True)]
+        pieces = np.split(flat, np.cumsum([part.size for part in parts])[:-1])
+        return [piece.reshape(part.shape) for piece, part in zip(pieces, parts, strict=True)]
 
     def agreed_term(self, term: Term) -> Term:
         """A term whose values are to the last bit the same at all centres, if they share it."""
@@ -69,14 +69,18 @@ class IntervalData(Objective):
         answers, tally = self._ask("coverage", (slots,)), Counter[str]()
         for answer, _ in answers:
             tally.update(answer.tally)
-        baselines, by_slot = self.total(*(sum(one.arrays[n] for one, _ in answers) for n in (0, 1)))
+        baselines, by_slot = self.total(
+            *(sum(answer.arrays[n] for answer, _ in answers) for n in (0, 1))
+        )
         return baselines, by_slot, dict(tally)
 
     def noise(self, chain: Chain) -> NoiseLevel:
-        answers = [one for one, _ in self._ask("noise", chain)]
-        variance = np.concatenate([one.arrays[0] for one in answers])
+        answers = [answer for answer, _ in self._ask("noise", chain)]
+        variance = np.concatenate([answer.arrays[0] for answer in answers])
         logs = np.log(variance[variance > 0])
-        sums, logs = self.total(sum(one.arrays[1] for one in answers), [logs.sum(), len(logs)])
+        sums, logs = self.total(
+            sum(answer.arrays[1] for answer in answers), [logs.sum(), len(logs)]
+        )
         windows = max(sums[0], 1)
         level, excess = logs[0] / max(logs[1], 1), np.exp(sums[2] / windows)
         return NoiseLevel(variance, float(level), max(1, sums[1] / windows), float(excess))
@@ -86,7 +90,7 @@ class IntervalData(Objective):
     ) -> tuple[float, list[F64]]:
         assert list(wanted) == sorted(wanted)  # as the agents answer
         terms = [chain[index] for index in wanted] * (1 + curved)
-        sums = [np.zeros_like(one.values) for one in terms]
+        sums = [np.zeros_like(term.values) for term in terms]
         for answer, cells in self._ask(
             "curvature" if curved else "gradient", chain, wanted, scale=scale
         ):
@@ -94,21 +98,21 @@ class IntervalData(Objective):
             for summed, part, where in zip(sums, answer.arrays, cells * (1 + curved), strict=True):
                 summed[:, slice(None) if part.shape == summed.shape else where] += part
         cost, *shared = self.total(
-            own, *(s for s, one in zip(sums, terms, strict=True) if one.shared)
+            own, *(s for s, term in zip(sums, terms, strict=True) if term.shared)
         )
-        found = (shared.pop(0) if one.shared else s for s, one in zip(sums, terms, strict=True))
-        return float(cost), [one.prior.tied(s) for s, one in zip(found, terms, strict=True)]
+        found = (shared.pop(0) if term.shared else s for s, term in zip(sums, terms, strict=True))
+        return float(cost), [term.prior.tied(s) for s, term in zip(found, terms, strict=True)]
 
     def search(self, chain: Chain, index: int, scale: F64, trials: F64, span: Span) -> C64:
         answers = self._ask("search", chain, [index], scale=scale, trials=trials, used=span)
-        scores = sum((one.arrays[0] for one, _ in answers[1:]), answers[0][0].arrays[0])
+        scores = sum((answer.arrays[0] for answer, _ in answers[1:]), answers[0][0].arrays[0])
         if self._federation is not None:
             scores = self.total(scores.view(np.float32))[0].astype(np.float32).view(np.complex64)
         return np.reshape(scores, (*chain[index].values[:, 0].shape, -1))
 
     def score(self, chain: Chain, scale: F64, span: Span) -> list[F64]:
         answers = self._ask("score", chain, scale=scale, used=span)
-        return self.total(*(sum(one.arrays[n] for one, _ in answers) for n in (0, 1)))
+        return self.total(*(sum(answer.arrays[n] for answer, _ in answers) for n in (0, 1)))
 
     def write(self, chain: Chain) -> Counter[str]:
         """Write this centre's output, and count what it holds."""

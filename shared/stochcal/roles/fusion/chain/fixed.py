@@ -34,20 +34,22 @@ class FixedTerm:
         """Refuses a file that does not hold such a term. `chain` has its partners too."""
         self._path, self._spec, self._plan, self._datasets = path, spec, plan, datasets
         with SolutionFile(path, soltabs=spec.fixed) as file:
-            kinds = [one.term.kind for one in file.terms]
+            kinds = [term.term.kind for term in file.terms]
             if kinds != [spec.kind]:
                 raise SolutionsError(
                     f"--term {spec.kind} is fixed to {'+'.join(spec.fixed)} of {path}, which holds "
                     f"{' and '.join(kinds)}. Give a --term of that type for each."
                 )
             self._term = file.terms[0].term
-            places = np.array([(one.ra, one.dec) for one in plan.directions])
+            places = np.array([(direction.ra, direction.dec) for direction in plan.directions])
             self.common = self._term.common or serves_all(file, places, spec.common)
             if spec.common and not self.common:
                 raise SolutionsError(
                     f"{'+'.join(spec.fixed)} of {path} differs by direction; leave out `common`."
                 )
-            names, doubts = match_directions(file, [one.name for one in plan.directions], places)
+            names, doubts = match_directions(
+                file, [direction.name for direction in plan.directions], places
+            )
             self._names = None if self.common else names
             file.direction_indices(self._names)
         windows = header_of(plan, datasets).windows

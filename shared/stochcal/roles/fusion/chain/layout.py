@@ -55,7 +55,9 @@ class Interval:
         """None if all centres have the same slots; otherwise their mean slot length, in s."""
         span = self.data.span
         own = time_cells(Resolution("slots", 1), span, self._datasets, None) - span[0]
-        step = min(float(np.median(np.diff(own))), max(one.slot_seconds for one in self._datasets))
+        step = min(
+            float(np.median(np.diff(own))), max(dataset.slot_seconds for dataset in self._datasets)
+        )
         sketch = np.array([step, len(own) * step, own.mean(), own.std()])
         (mean,) = self.data.agreed(sketch)
         (unlike,) = self.data.total(np.abs(sketch - mean).max() > _SAME_TIME * step)

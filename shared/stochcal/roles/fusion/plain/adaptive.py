@@ -19,7 +19,7 @@ from stochcal.roles.fusion.solver import CentreResult
 
 def solve(admm: Admm, seeds: Sequence[C64]) -> CentreResult[list[C64]]:
     """Solve an interval."""
-    fits = [fit for one in admm.start(seeds) for fit in one.fits]
+    fits = [fit for initial in admm.start(seeds) for fit in initial.fits]
     admm.start_from(merge(fits, admm.basis, ambiguity_of(admm.plan)))
     return _Schedule(admm, max(1, len(fits))).run()
 

@@ -38,7 +38,10 @@ class Admm:
         self.federation, self.plan, self.basis, self.settings = federation, plan, basis, settings
         self._group, self._interval, self._check = group, interval, check
         self.weighted = averaging_of(settings) == "weighted"
-        asked = [settings.rho if one.rho is None else one.rho for one in plan.directions]
+        asked = [
+            settings.rho if direction.rho is None else direction.rho
+            for direction in plan.directions
+        ]
         self.rho: F64 = np.array(asked)[chunk_parents(plan.directions)]  # (direction,)
         directions, terms, stations = len(self.rho), basis.terms, len(plan.stations)
         z = np.zeros((directions, terms, stations, 2, 2), complex)
@@ -105,7 +108,7 @@ class Admm:
         """How far the bands' own solutions are from `z` in some directions."""
         job, masked = self._group.job, z * per_direction(directions)
         parts = self._group.call(lambda agent, _: agent.assess(job, self._interval, masked))
-        return Misfit(*np.sum([(one.excess, one.noise, one.signal) for one in parts], axis=0))
+        return Misfit(*np.sum([(part.excess, part.noise, part.signal) for part in parts], axis=0))
 
     def step(
         self, round_: int, batch: int = 0, *, restart: bool = False, reweigh: bool = False

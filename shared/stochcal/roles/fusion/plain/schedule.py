@@ -55,14 +55,20 @@ class Schedule(Generic[Result]):
     def take(self, interval: int) -> tuple[Result, C64] | None:
         """An interval's result and the seed that it began from; None if it is not wanted."""
         self._check()
-        for one in range(
+        for ahead in range(
             interval, min(interval + (self._lag if interval else 1), len(self._wanted))
         ):
-            if self._wanted[one] and one not in self._seeds:
-                self._seeds[one] = self._seed_for(one)
-        for one, seed in self._seeds.items():
-            if self._overlap > 1 and one < interval + self._overlap and one not in self._under_way:
-                self._under_way[one] = self._executor.submit(self._solve, one, seed, self._goes_on)
+            if self._wanted[ahead] and ahead not in self._seeds:
+                self._seeds[ahead] = self._seed_for(ahead)
+        for ahead, seed in self._seeds.items():
+            if (
+                self._overlap > 1
+                and ahead < interval + self._overlap
+                and ahead not in self._under_way
+            ):
+                self._under_way[ahead] = self._executor.submit(
+                    self._solve, ahead, seed, self._goes_on
+                )
         if interval not in self._seeds:
             return None
         seed, future = self._seeds.pop(interval), self._under_way.pop(interval, None)
