@@ -62,7 +62,7 @@ def calibrate(
     sky, settings = sky_of(settings), selected_columns(settings)
     with show_progress() as on_progress:
         if settings.transport == "grpc" and not dry_run:
-            from stochcal_cli.loopback import calibrate_over_grpc
+            from stochcal_cli.launch.loopback import calibrate_over_grpc
 
             summary = calibrate_over_grpc(ms, settings, sky, on_progress, site=site)
             lines = calibration_lines(summary, settings.output)

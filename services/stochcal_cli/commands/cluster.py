@@ -31,7 +31,8 @@ def _show(members: "list[Member]") -> None:
     for member in members:
         sets = len(member.measurement_sets) or ""
         _say(
-            f"{member.container:<{width}}  {member.state:<10}  {sets:>4}  {member.address or ''}".rstrip()
+            f"{member.container:<{width}}  {member.state:<10}  {sets:>4}  "
+            f"{member.address or ''}".rstrip()
         )
     federated = any(member.role == "aggregator" for member in members)
     _say(

@@ -42,7 +42,7 @@ def calibrate_in_step(
             return None
         with meeting.leading(), show_progress() as on_progress:
             from stochcal_cli.launch.centres import Hosts
-            from stochcal_cli.loopback import calibrate_over_grpc
+            from stochcal_cli.launch.loopback import calibrate_over_grpc
 
             hosts = Hosts(task.resources(settings), meeting)
             site, sky = find_site(), sky_of(settings)

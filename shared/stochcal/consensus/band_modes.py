@@ -15,15 +15,15 @@ from stochcal.consensus.all_bands import as_reals
 from stochcal.util.thread_pool import Pool
 
 
-def mode_products(pool: Pool, left: C128, of_one: F64, other: C128, of_other: F64) -> F64:
-    """(mode + 1, direction) Re⟨one, other⟩ in each mode, and last in all the bands that have one.
+def mode_products(pool: Pool, left: C128, of_left: F64, other: C128, of_other: F64) -> F64:
+    """(mode + 1, direction) Re⟨left, other⟩ in each mode, and last in all the bands that have one.
 
-    `of_one` and `of_other` (band, mode) take the bands' values to those of the modes.
+    `of_left` and `of_other` (band, mode) take the bands' values to those of the modes.
     """
-    result = np.empty((left.shape[1], of_one.shape[1] + 1))
+    result = np.empty((left.shape[1], of_left.shape[1] + 1))
     given = (
         as_reals(left),
-        as_argument(of_one, float),
+        as_argument(of_left, float),
         as_reals(other),
         as_argument(of_other, float),
         result,
@@ -47,10 +47,10 @@ def scaled_modes(pool: Pool, values: C128, to_modes: F64, from_modes: F64, facto
 
 @kernel
 def _mode_products(
-    left: F64, of_one: F64, other: F64, of_other: F64, result: F64, queue: Int
+    left: F64, of_left: F64, other: F64, of_other: F64, result: F64, queue: Int
 ) -> None:
     left, other = borrowed((left, other))
-    modes, size = of_one.shape[1], left.shape[2]
+    modes, size = of_left.shape[1], left.shape[2]
     while True:
         k = take(queue)
         if k < 0:
@@ -59,7 +59,7 @@ def _mode_products(
         for band in range(len(left)):
             x, y, counts = left[band, k], other[band, k], False
             for mode in range(modes):
-                a, b = of_one[band, mode], of_other[band, mode]
+                a, b = of_left[band, mode], of_other[band, mode]
                 counts |= a != 0
                 for at in range(size):
                     first[mode, at] += a * x[at]

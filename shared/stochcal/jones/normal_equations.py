@@ -107,7 +107,7 @@ def _sweep(
 
 @device_function
 def _inner(left: C128, other: C128) -> float:
-    """Re⟨one, other⟩."""
+    """Re⟨left, other⟩."""
     first, second, summed = flat(left), flat(other), 0.0
     for at in range(len(first)):
         summed += first[at].real * second[at].real + first[at].imag * second[at].imag
@@ -116,7 +116,7 @@ def _inner(left: C128, other: C128) -> float:
 
 @device_function
 def _combine(a: float, left: C128, b: float, other: C128, result: C128) -> None:
-    """result = a · one + b · other."""
+    """result = a · left + b · other."""
     x, y, summed = flat(left), flat(other), flat(result)
     for at in range(len(x)):
         summed[at] = complex(a * x[at].real + b * y[at].real, a * x[at].imag + b * y[at].imag)

@@ -16,8 +16,8 @@ from stochcal.ms.layout import RowBlock
 from stochcal.ms.locks import CASACORE
 from stochcal.ms.tables.alias import alias_of
 from stochcal.planning.grid import chunk_parents
-from stochcal.sky.feed_rotation import FeedRotation
 from stochcal.sky.model import Direction, Sky
+from stochcal.sky.predict.feed_rotation import FeedRotation
 from stochcal.sky.predict.predictor import Baselines, Predictor
 from stochcal.util.thread_pool import Pool
 from stochcal.visibilities.rotation import feed_rotation, frame_of, turnable

@@ -7,7 +7,7 @@ from stochcal.errors import MeasurementSetError, SettingsError
 from stochcal.ms.dataset import MeasurementSet
 from stochcal.ms.layout import Window
 from stochcal.ms.reading.meaning import POLARISATION_FRAME
-from stochcal.sky.feed_rotation import MOUNTS, FeedRotation
+from stochcal.sky.predict.feed_rotation import MOUNTS, FeedRotation
 from stochcal.util.earth import on_earth
 from stochcal.visibilities.source import VisibilitySource
 

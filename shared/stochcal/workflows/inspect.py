@@ -81,8 +81,8 @@ def _sky(file: str, content: bytes, form: str) -> Iterator[str]:
     fluxes = np.bincount(sky.membership, components.stokes[:, 0], count)
     yield from _listed(
         [
-            f"{direction.name}: {_position(direction.ra, direction.dec)}, {size} component(s), {flux:.4g} Jy"
-            + ", polarised" * bool(mixed)
+            f"{direction.name}: {_position(direction.ra, direction.dec)}, "
+            f"{size} component(s), {flux:.4g} Jy" + ", polarised" * bool(mixed)
             for direction, size, flux, mixed in zip(
                 sky.directions, sizes, fluxes, polarised(sky), strict=True
             )

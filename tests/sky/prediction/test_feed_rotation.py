@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from stochcal.sky.feed_rotation import MOUNTS, FeedRotation
+from stochcal.sky.predict.feed_rotation import MOUNTS, FeedRotation
 from support.geometry import feed_angle, horizontal, site
 
 

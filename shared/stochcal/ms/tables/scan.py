@@ -158,13 +158,12 @@ def take_census(scan: Scan, field_id: int, antennas: int) -> Census:
             raise MeasurementSetError(
                 f"{scan.path}: TIME is {times[bad][0]} in row {rows[bad][0]}. Remove such rows."
             )
-        if (
-            bad := (np.minimum(antenna1, antenna2) < 0)
-            | (np.maximum(antenna1, antenna2) >= antennas)
-        ).any():
+        bad = (np.minimum(antenna1, antenna2) < 0) | (np.maximum(antenna1, antenna2) >= antennas)
+        if bad.any():
             raise MeasurementSetError(
-                f"{scan.path}: row {rows[bad][0]} has antennas {antenna1[bad][0]} and {antenna2[bad][0]}, "
-                f"but the ANTENNA table has {antennas} rows. Repair the table or remove such rows."
+                f"{scan.path}: row {rows[bad][0]} has antennas {antenna1[bad][0]} and "
+                f"{antenna2[bad][0]}, but the ANTENNA table has {antennas} rows. Repair the table "
+                "or remove such rows."
             )
         codes = pair_codes(antenna1, antenna2, antennas)
         run = np.zeros(len(rows), np.int64)

@@ -128,7 +128,7 @@ class Job:
                 log.info("%s", line)
             importlib.import_module("h5py")  # If it is broken, that should not show after hours.
             self._solver.join()
-            self._status = IntervalStatus(self._checkpoints, self._solver.present, self._membership)
+            self._status = IntervalStatus(self._checkpoints, self._solver, self._membership)
             self._with_retry(self._solve)
             totals = Totals()
             for interval in range(len(self._solver.plan.intervals)):

@@ -106,7 +106,7 @@ class Solver(ABC):
 
     @abstractmethod
     def unpack(self, interval: int, arrays: Arrays) -> Chain:
-        """The inverse of `pack`."""
+        """The inverse of `pack`; no term if the interval has to be solved again."""
 
     @abstractmethod
     def describe_grid(self) -> list[str]:

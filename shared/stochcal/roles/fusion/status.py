@@ -23,14 +23,11 @@ _OTHER_LENGTH = 1.25  # ratio of interval lengths that is worth a warning
 class IntervalStatus:
     """The intervals of a job: solved with others, solved alone, or still to do."""
 
-    def __init__(
-        self, checkpoints: JobCheckpoints, present: Bool, membership: Membership | None
-    ) -> None:
-        """`present` (interval,) marks those in which the centre has data."""
-        self._present, self._membership = present, membership
-        self.solved, self.alone = np.zeros((2, len(present)), bool)
-        for interval in range(len(present)):
-            if entry := checkpoints.entry(interval):
+    def __init__(self, checkpoints: JobCheckpoints, solver: Solver, membership: Membership | None):
+        self._present, self._membership = solver.present, membership
+        self.solved, self.alone = np.zeros((2, len(solver.present)), bool)
+        for interval in range(len(solver.present)):
+            if (entry := checkpoints.entry(interval, solver.unpack)) and entry.chain:
                 self.solved[interval], self.alone[interval] = True, entry.alone
         self.resumed: Bool = self.solved.copy()
         self._others_absent = False

@@ -22,7 +22,7 @@ from stochcal.sky.predict.sums import sum_components
 
 if TYPE_CHECKING:
     from stochcal.sky.beam import StationBeam
-    from stochcal.sky.feed_rotation import FeedRotation
+    from stochcal.sky.predict.feed_rotation import FeedRotation
     from stochcal.util.thread_pool import Pool
 
 Smearing: TypeAlias = Literal["none", "time", "frequency", "both"]

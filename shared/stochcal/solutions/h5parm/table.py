@@ -69,12 +69,8 @@ class TermTable(Table):
         """`tables` are one soltab, or an amplitude and a phase. All reads go through `guard`."""
         self._tables, self._guard, first = tables, guard, tables[0]
         self.soltabs = tuple(table.name for table in tables)
-        self.stations = tuple(
-            dict.fromkeys(station for table in tables for station in table.stations)
-        )
-        self.directions = tuple(
-            dict.fromkeys(direction for table in tables for direction in table.directions)
-        )
+        self.stations = tuple(dict.fromkeys(name for table in tables for name in table.stations))
+        self.directions = tuple(dict.fromkeys(name for own in tables for name in own.directions))
         self.pols = tuple(pol for table in tables for pol in table.pols)
         self.elements = max(len(first.pols), 1)
         time_edges = common_cells([table.time_edges for table in tables])

@@ -91,6 +91,9 @@ class ChainSolver(Solver):
         return arrays
 
     def unpack(self, interval: int, arrays: Arrays) -> Chain:
+        cells = [arrays[f"term_values{at}"].shape[1] for at in range(len(self.layout))]
+        if cells != [len(term.freq_edges) for term in self.layout]:
+            return ()  # Version 0.2.0 took fixed terms apart, and so on other cells.
         return tuple(
             replace(term, time_edges=arrays[f"term_times{at}"], values=arrays[f"term_values{at}"])
             for at, term in enumerate(self.layout)
