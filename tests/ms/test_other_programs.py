@@ -8,7 +8,7 @@ from stochcal.config import ApplySettings, DataSettings
 from stochcal.errors import MeasurementSetError
 from stochcal.ms.dataset import MeasurementSet
 from stochcal.ms.reading.meaning import POLARISATION_FRAME
-from stochcal.ms.records import saved_weights
+from stochcal.ms.records import saved_weights, unfinished
 from stochcal.ms.restore import restore
 from stochcal.ms.tables.alias import alias_of
 from support.ms_builder import all_sheets, build, edit, grid, look, open_ms, put, same_cells
@@ -320,6 +320,18 @@ def test_an_unfinished_column_that_another_program_wrote_is_not_taken_up(path, r
     with pytest.raises(MeasurementSetError, match="another program has written"):
         write(path, "OUT")
     assert not write(path, "OUT", overwrite=True)
+
+
+def test_a_column_that_is_replaced_is_not_read_but_what_was_written_is_checked(path, monkeypatch):
+    write(path, "OUT")
+    with monkeypatch.context() as patch:
+        patch.delattr(unfinished, "_read")
+        write(path, "OUT", slots=2, finish=False, overwrite=True)
+    assert write(path, "OUT", slots=3, finish=False)
+    with edit(path) as table:
+        table.putcell("OUT", 0, 0 * table.getcell("DATA", 0))
+    with pytest.raises(MeasurementSetError, match="another program has written"):
+        write(path, "OUT")
 
 
 def test_a_placeholder_that_another_program_filled_is_not_overwritten(tmp_path):

@@ -247,7 +247,11 @@ class MeasurementSet(Inputs):
 
     def _take(self, column: NewColumn, owner: str | None) -> bool:
         selection, parts, name = self._selection, self._parts, column.name
-        existed = any(name in part.table.colnames() for part in parts.all)
+        holders = [part for part in parts.all if name in part.table.colnames()]
+        # Reading a column that is being replaced would take as long as reading the data.
+        replaced = bool(holders) and not {marks.OWNER, marks.PLACEHOLDER} & set(
+            holders[0].keywords(name)
+        )
         if resumed := output.is_intact(parts, name, owner):
             parts.show([name])
             resumed = column.kind != "visibility" or bool(self._is_unchanged(name, owner))
@@ -265,8 +269,9 @@ class MeasurementSet(Inputs):
         if owner is not None and column.kind == "visibility":
             parts.refresh()
             # Of a part of a multi-MS or reference, even the selected rows start as a copy.
-            groups = self._row_groups() if existed or parts.paths else ()
-            self._progress[name] = unfinished.Progress(self.path, self._table, name, groups)
+            groups = self._row_groups() if holders or parts.paths else ()
+            record = self.path, self._table, name, groups
+            self._progress[name] = unfinished.Progress(*record, read=not replaced)
             self._unchanged[name] = True
         self._will_change(name)
         self._frames.pop(name, None)

@@ -22,6 +22,7 @@ from stochcal.ms.writing.part import Shape
 # with the first or the last of these.
 _STARTED, _WRITTEN, _FLUSHED = range(3)
 _ROW_BYTES = 12
+_ANY = 2  # in place of a checksum, which is odd: the row holds what is to be overwritten
 
 Groups = Iterable[tuple[Int, Shape]]
 
@@ -38,8 +39,8 @@ def is_unchanged(path: Path, table: Table, column: str, groups: Groups) -> bool 
         return None
     for rows, cell in groups:
         recorded = np.memmap(file, np.int32, "r", shape=(table.nrows(), 3))[rows]
-        found = _read(table, column, rows, cell)
-        if ((found != recorded[:, _STARTED]) & (found != recorded[:, _FLUSHED])).any():
+        found, kept = _read(table, column, rows, cell), recorded[:, [_STARTED, _FLUSHED]]
+        if ((kept != found[:, None]) & (kept != _ANY)).all(1).any():
             return False
     return True
 
@@ -47,8 +48,8 @@ def is_unchanged(path: Path, table: Table, column: str, groups: Groups) -> bool 
 class Progress:
     """The record of one column, which any thread may add to."""
 
-    def __init__(self, path: Path, table: Table, column: str, groups: Groups) -> None:
-        """Start from what the column holds in `groups`, and from zeros in any other rows."""
+    def __init__(self, path: Path, table: Table, column: str, groups: Groups, read: bool) -> None:
+        """Start from zeros, but in `groups`: from what those hold if `read`, or from anything."""
         draft = file_of(path, column).with_suffix(".new")
         with draft.open("w+b") as stream:
             reserve(stream, size := _ROW_BYTES * table.nrows())
@@ -56,7 +57,7 @@ class Progress:
             self._map = mmap.mmap(stream.fileno(), size)
         self._sums = np.frombuffer(self._map, np.int32).reshape(-1, 3)
         for rows, cell in groups:
-            self._sums[rows] = _read(table, column, rows, cell)[:, None]
+            self._sums[rows] = _read(table, column, rows, cell)[:, None] if read else _ANY
             self._map.madvise(mmap.MADV_DONTNEED)
         draft.replace(file_of(path, column))
         self._lock, self._low, self._high = threading.Lock(), len(self._sums), 0
@@ -85,9 +86,8 @@ class Progress:
 
 
 def _read(table: Table, column: str, rows: Int, cell: Shape) -> Sums:
-    values = np.empty((len(rows), 1, cell[1]), np.complex64)
-    Cells(table, column).read(rows, cell, values, range(cell[0] // 2, cell[0] // 2 + 1))
-    return _checksums(values[:, 0])
+    # Whole cells, since casacore keeps in memory every tile from which it has read a slice.
+    return _checksums(Cells(table, column).get(rows, cell)[:, cell[0] // 2])
 
 
 def _checksums(values: C64) -> Sums:
