@@ -138,7 +138,7 @@ class TermType(ABC):
 
     def matrices_of(self, values: Values, at: Channels) -> Matrices:
         """M (..., element, 1) from natural values."""
-        return self.matrices(values[..., None], at)
+        return self.matrices(values[..., None], at) if self.is_angle else values[..., None]
 
 
 class Scalar(TermType):
@@ -188,9 +188,6 @@ class Scalar(TermType):
         # A value that is NaN has no imaginary part either.
         values = np.where(np.isnan(values), np.nan * 1j, values)
         return _parts(np.moveaxis(values, -3, -1)).astype(float, copy=False)
-
-    def matrices_of(self, values: Values, at: Channels) -> Matrices:
-        return values[..., None]
 
     def _joined(self, x: F64) -> Matrices:
         return x[..., : self.elements, :] + 1j * x[..., self.elements :, :]
