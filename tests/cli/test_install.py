@@ -43,7 +43,7 @@ def prefix(tmp_path_factory):
     shutil.rmtree(base / "installed", ignore_errors=True)
 
 
-@pytest.mark.parametrize("source", [wheel, git_url])
+@pytest.mark.parametrize("source", [wheel, pytest.param(git_url, marks=pytest.mark.qualify)])
 def test_the_demo_runs_outside_the_checkout(tmp_path, prefix, source):
     venv.create(prefix, symlinks=True)
     python = prefix / "bin" / "python"

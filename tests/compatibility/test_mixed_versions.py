@@ -148,7 +148,7 @@ def federation(observation, certs_of, agent_of, tmp_path):
     return start
 
 
-@pytest.mark.parametrize("hub", ["released", "today"])
+@pytest.mark.parametrize("hub", [pytest.param("released", marks=pytest.mark.qualify), "today"])
 @pytest.mark.parametrize("release", RELEASES, ids=str)
 def test_a_federation_of_both_versions(
     release, hub, version_of, federation, observation, alone, least_squares_db, tmp_path

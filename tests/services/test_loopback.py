@@ -93,6 +93,7 @@ def test_what_one_centre_must_refuse_stops_all_before_any_has_written(data):
     assert not list(data.folder.glob("*.checkpoints"))
 
 
+@pytest.mark.qualify
 @pytest.mark.timeout(900)
 def test_sites_that_ran_alone_federate_by_repeating_their_commands(services, data, federated):
     members = ("--member=deep/north", "--member=deep/south")

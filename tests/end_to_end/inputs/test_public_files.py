@@ -112,7 +112,7 @@ REFUSED = {
 }
 
 
-@pytest.mark.slow
+@pytest.mark.qualify
 def test_every_model_and_region_file(public_ms, public_data):
     """The data are of another field for most of them, which must do no harm either."""
     ms = public_ms("lofar_tNDPPP-generic.MS")
