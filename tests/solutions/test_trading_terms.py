@@ -147,6 +147,34 @@ def test_a_delay_that_is_aliased_by_the_channels(tmp_path, seed, linear, times):
 
 
 @SEEDS
+@pytest.mark.parametrize("gain", ["diagonal", "full"])
+def test_each_receptors_delay_has_its_own_alias(tmp_path, seed, gain):
+    rng = np.random.default_rng(seed)
+    start, delay = spread(rng, 3, elements=2), spread(rng, 1e-7, elements=2)
+    aliased = delay + 1e-6 * rng.integers(-2, 3, (2, 1, STATIONS, 1, 2)) + 5e-7
+    steady = phases(start).reshape(1, 1, STATIONS, 1, 4)[..., :: 1 if gain == "full" else 3]
+    chain = [term("diagonal-delay", aliased, L_BAND), term(gain, steady.repeat(2, 0), L_BAND)]
+    hz = L_BAND[0] + 3e5 * np.arange(100)
+    found = carried(chain_file(tmp_path, chain, L_BAND), BETWEEN, hz, linear=True)
+    assert error(found, phases(start + 2 * np.pi * delay * on(hz))) < EXACT
+
+
+@SEEDS
+@pytest.mark.parametrize("kind", ["tec", "delay"])
+def test_turns_that_a_narrow_band_cannot_count_are_not_followed(tmp_path, seed, kind):
+    """The term has taken up a drift of phase, and some whole turns with it."""
+    rng, hz = np.random.default_rng(seed), 1.4e9 + 1e4 * np.arange(32)
+    start, drift = spread(rng, 3, elements=2), spread(rng, 1.4)
+    turns = 2 * np.pi * rng.integers(-2, 3, (2, 1, STATIONS, 1, 1))
+    rate = TEC / hz.mean() if kind == "tec" else 2 * np.pi * hz.mean()
+    values = (share(SCANS.mean(1)) * drift + turns) / rate
+    chain = [term("diagonal", np.exp(1j * start).repeat(2, 0), hz), term(kind, values, hz)]
+    found = carried(chain_file(tmp_path, chain, hz), BETWEEN, hz, linear=True)
+    slope = (4 * np.pi + 1.4) * np.ptp(hz) / hz.mean()
+    assert error(found, phases(start + share(BETWEEN) * drift)) < slope
+
+
+@SEEDS
 def test_a_tec_that_is_nearly_aliased_by_the_channels(tmp_path, seed):
     """1,480 TECU turn the phase once in each channel. Gains of four channels take up the rest."""
     rng = np.random.default_rng(seed)
@@ -170,6 +198,21 @@ def test_turns_are_counted_in_noise(tmp_path, seed):
     path = chain_file(tmp_path, [term("diagonal", gain, L_BAND)], L_BAND)
     found = carried(path, BETWEEN[1:2], L_BAND, linear=True)
     assert error(found, phases(start + share(BETWEEN[1:2]) * drift)) < 5 * noise
+
+
+@pytest.mark.parametrize("stations", [3, 4, 6])
+def test_few_stations_go_the_short_way_in_any_gauge(tmp_path, stations):
+    """The second scan has another gauge, and no baseline changes by half a turn."""
+    rng = np.random.default_rng(stations)
+    start, drift = spread(rng, 3, elements=2), spread(rng, 1.5, elements=2)
+    drift[0, 0, :2, 0] = [[-1.5], [1.5]]
+    for turn in np.linspace(-np.pi, np.pi, 9)[1:]:
+        gain = np.exp(1j * (start + share(SCANS.mean(1)) * (drift + turn)))
+        gain[:, :, stations:] = np.nan
+        path = chain_file(tmp_path, [term("diagonal", gain, L_BAND)], L_BAND)
+        found = carried(path, BETWEEN[1:2], L_BAND[:2], linear=True)
+        truth = phases(start + share(BETWEEN[1:2]) * drift)
+        assert error(found[:, :, :stations], truth[:, :, :stations]) < EXACT
 
 
 def test_a_steep_tec_across_a_wide_band_is_no_alias(tmp_path):

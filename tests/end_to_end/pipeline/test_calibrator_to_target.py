@@ -14,18 +14,25 @@ CHAIN = ["diagonal:freq=all:time=scan", "delay:time=scan"]
 SKY = "format = Name, Type, Ra, Dec, I\nS, POINT, {0}rad, 0.8rad, 1\n"
 
 
-def observed(folder, seed):
-    """The set, whose fields each have 1 Jy at their centre, and the two sky models."""
+def observed(folder, seed, drift_rad=0.0, delays=1):
+    """The set, whose fields each have 1 Jy at their centre, and the two sky models.
+
+    A station has one or two `delays`, and its phase drifts by up to `drift_rad` over the scans.
+    """
     rng, rows = np.random.default_rng(seed), builder.grid(12, STATIONS)
     scan = np.digitize(rows["TIME"], np.unique(rows["TIME"])[[4, 8]])
     rows |= {"SCAN_NUMBER": scan, "FIELD_ID": scan % 2}
     band = builder.Band(FREQ_HZ, width_hz=1e6)
     ms = builder.build(folder / "a.ms", rows, [band], fields=("cal", "target"))
     builder.put(ms, "FIELD", PHASE_DIR=np.array([[[1.0, 0.8]], [[1.3, 0.8]]]))
-    delay, phase = rng.uniform(-5e-9, 5e-9, (STATIONS, 1, 1)), rng.uniform(-3, 3, (STATIONS, 1, 2))
+    delay = rng.uniform(-5e-9, 5e-9, (STATIONS, 1, delays))
+    phase = rng.uniform(-3, 3, (STATIONS, 1, 2))
     gain = np.exp(1j * (2 * np.pi * delay * FREQ_HZ[:, None] + phase))
     data = NOISE * rng.normal(size=(len(scan), len(FREQ_HZ), 4, 2)) @ [1, 1j]
-    data[..., ::3] += gain[rows["ANTENNA1"]] * gain[rows["ANTENNA2"]].conj()
+    first, second = rows["ANTENNA1"], rows["ANTENNA2"]
+    drift = np.random.default_rng([seed, 1]).uniform(-drift_rad, drift_rad, STATIONS)
+    turn = np.exp(0.5j * scan * (drift[first] - drift[second]))[:, None, None]
+    data[..., ::3] += turn * gain[first] * gain[second].conj()
     clear = {"FLAG": np.zeros(data.shape, bool), "FLAG_ROW": np.zeros(len(scan), bool)}
     builder.put(ms, DATA=data, WEIGHT_SPECTRUM=np.ones(data.shape), **clear)
     for name, ra in (("cal", 1.0), ("target", 1.3)):
@@ -38,15 +45,25 @@ def solved(ms, sky, chain):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_the_target_keeps_its_flux(tmp_path, seed):
-    ms, sky, _ = observed(tmp_path, seed)
-    file = solved(ms, sky, CHAIN).solutions
+@pytest.mark.parametrize(
+    ("chain", "drift_rad", "delays"),
+    [
+        (CHAIN, 0, 1),
+        (["diagonal:freq=1channel:time=all", "tec:time=scan"], 1.2, 1),  # It ends in any turn.
+        (["diagonal:freq=all:time=scan", "diagonal-delay:time=scan"], 0, 2),  # And in any alias.
+    ],
+)
+def test_the_target_keeps_its_flux(tmp_path, seed, chain, drift_rad, delays):
+    ms, sky, _ = observed(tmp_path, seed, drift_rad, delays)
+    file = solved(ms, sky, chain).solutions
     stochcal.apply(
         ms, solutions=file, field="target", output="corrected-data", interpolation="linear"
     )
     values = column(ms, "CORRECTED_DATA")[column(ms, "FIELD_ID") == 1][..., ::3]
-    # The calibrator's noise adds half as much variance again.
-    assert abs(values.real.mean() - 1) < 5 * NOISE * np.sqrt(1.5 / values.size)
+    # The calibrator's noise adds half as much variance again. The drift is a step in each scan,
+    # so the target's slots lie up to 3/16 of it from a straight line.
+    steps = (3 / 16 * drift_rad) ** 2 / 3
+    assert abs(values.real.mean() - 1) < 5 * NOISE * np.sqrt(1.5 / values.size) + steps
 
 
 @pytest.mark.parametrize("common", ["", ":common"])

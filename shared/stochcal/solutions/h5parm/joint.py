@@ -18,6 +18,7 @@ from stochcal.terms.term import Term, elements_of
 from stochcal.terms.types import Values
 
 _ON_GRID = 1e-3  # of the channels' spacing
+_TURN_SHOWS_RAD = 0.5  # If a further turn moves the band's edges by less, a solve may end in any.
 
 
 def solved_together(
@@ -64,7 +65,8 @@ class JointTable(Table):
             freq_edges, centres = self._follow_finest_bands()
             self._channels = np.full((len(self.bands), 3), np.nan)
             self._channels[:, 0] = np.where(centres > 0, centres, middle_hz)[self.bands]
-        self.mixer: JointMixer = JointMixer(_kinds(tables), feeds, by_channel)
+        sure_turns = not windows or all(_shows_turns(table, windows) for table in tables)
+        self.mixer: JointMixer = JointMixer(_kinds(tables), feeds, by_channel, sure_turns)
         self.term = Term(
             self.mixer.kind, time_edges, freq_edges, not self.directions, freq_hz=centres
         )
@@ -166,6 +168,14 @@ def _grid(freq_hz: F64, width_hz: float) -> tuple[float, float, float]:
     steps = (distinct - middle) / spacing
     even = np.abs(steps - np.rint(steps)).max() < _ON_GRID
     return middle, spacing if even else np.nan, np.ptp(distinct) / 2
+
+
+def _shows_turns(table: TermTable, windows: Sequence[SolvedWindow]) -> bool:
+    """False for a dispersive term whose bands were too narrow to count its whole turns."""
+    hz = np.concatenate([window.freq_hz for window in windows])
+    edges = table.term.freq_edges.clip(hz.min(), hz.max())
+    wide = np.pi * np.ptp(edges, axis=1) > _TURN_SHOWS_RAD * edges.mean(1)
+    return bool(wide.all()) or not table.term.type.dispersive
 
 
 def _kinds(tables: Sequence[TermTable]) -> list[tuple[str, int]]:

@@ -41,9 +41,14 @@ _OPPOSITE = -0.9  # The cosine of a turn so near to half a circle that its axis 
 class JointMixer(Mixer):
     """Makes, combines and evaluates the joint values of some terms."""
 
-    def __init__(self, terms: Sequence[tuple[str, int]], feeds: Feeds, by_channel: bool) -> None:
-        """`terms` are kinds and their elements. `by_channel`: each cell was one channel."""
-        self._terms, self._feeds = terms, feeds
+    def __init__(
+        self, terms: Sequence[tuple[str, int]], feeds: Feeds, by_channel: bool, sure_turns: bool
+    ) -> None:
+        """`terms` are kinds and their elements. `by_channel`: each cell was one channel.
+
+        `sure_turns`: the data told a delay or a TEC from one that is a whole turn away.
+        """
+        self._terms, self._feeds, self._sure_turns = terms, feeds, sure_turns
         self.elements = elements_of(terms, feeds)
         super().__init__(SHAPES[self.elements])
         self._kept: dict[int, slice] = {}
@@ -76,6 +81,10 @@ class JointMixer(Mixer):
         for index, at in self._kept.items():
             joint[..., at] = values[index]
         if self._kept and np.isfinite(spacing).any():
+            for index, at in self._kept.items():
+                if self._terms[index][0] == "diagonal-delay":  # Each receptor has its own alias.
+                    step = 2 * np.pi * spacing * joint[..., at].real
+                    joint[..., at] += np.nan_to_num((together(step) - step) / (2 * np.pi * spacing))
             joint[..., _SLOPE] = self._alias(joint, spacing, reach)
         joint[np.isnan(total).all(-1)] = np.nan
         return joint
@@ -120,7 +129,7 @@ class JointMixer(Mixer):
             )
             free = multiply(last, _inverse(whole))
             alike = (inside & (share == share[..., -1:])).all(-1, keepdims=True)
-            follow = alike & self._stood_still(first, free, last)
+            follow = alike & self._stood_still(first, free, last) & self._sure_turns
             last = np.where(follow, free, last)
             turned = np.where(follow, part, _identity(part))
             dispersive = np.where(follow, 0, _turn_of(little))

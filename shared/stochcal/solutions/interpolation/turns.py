@@ -102,11 +102,15 @@ def _along_band(phasors: C128) -> F64:
 
 
 def together(angle: F64) -> F64:
-    """Wrapped angles, with the circle cut opposite their mean if ±π parts what belongs together."""
+    """Wrapped angles, with the circle cut opposite their mean if ±π parts what belongs together.
+
+    Angles within half a turn of each other do, however few: every baseline then goes the short way.
+    """
     angle = wrapped(angle)
     stations = np.ma.masked_invalid(angle)
     centre = np.angle(np.nansum(np.exp(1j * angle), 1, keepdims=True))
     other = np.ma.masked_invalid(centre + wrapped(angle - centre))
     enough = _ODDS ** (-2 / np.maximum(stations.count(1, keepdims=True) - 1, 1))
     tighter = other.var(1, keepdims=True) < enough * stations.var(1, keepdims=True)
+    tighter |= np.ma.ptp(other, 1, keepdims=True) < np.pi
     return np.where(np.ma.filled(tighter, False), other.data, angle)
