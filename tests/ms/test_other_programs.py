@@ -123,6 +123,29 @@ def test_rows_that_only_the_lock_file_counts_are_read_and_restored(tmp_path, lay
         assert same_cells(state(path)[name], [*before[name]] * 2)
 
 
+@pytest.mark.parametrize("checksums", [True, False])
+def test_a_spectrum_that_was_dropped_starts_anew_from_the_original_weights(path, checksums):
+    """CASA's initweights(wtmode='delwtsp') leaves only the updated WEIGHT."""
+    original = column(path, "WEIGHT")
+    run(path)
+    if not checksums:
+        without_checksums(path)
+    with edit(path) as table:
+        table.removecols(SPECTRUM)
+    run(path, factor=2)
+    assert (column(path, SPECTRUM) == 2 * original[:, None]).all()
+    restore(path, DataSettings())
+    assert (column(path, SPECTRUM) == original[:, None]).all()
+    assert np.array_equal(column(path, "WEIGHT"), original)
+
+
+def test_a_users_column_is_not_taken_for_checksums(path):
+    """Earlier versions let an output have any such name."""
+    run(path, output_column="OUT_CHECKSUM")
+    run(path)
+    assert np.array_equal(column(path, "OUT_CHECKSUM"), -column(path, "DATA"))
+
+
 def test_a_saved_weight_that_was_changed_is_never_written(path):
     original = column(path, SPECTRUM)
     run(path)

@@ -44,7 +44,7 @@ def test_a_repeated_run_starts_from_the_originals_and_restore_returns_to_them(tm
     assert same(restored, everything | {"OUT": restored["OUT"]})
     assert same(state(path), before | {"OUT": after["OUT"]})
     with look(whole) as table:
-        assert set(table.colnames()) - names == {"OUT", "OUT_WEIGHT", "OUT_CHECKSUM"}
+        assert set(table.colnames()) - names == {"OUT", "OUT_WEIGHT", "OUT_STOCHCAL_CHECKSUM"}
     assert not list(tmp_path.rglob("*stochcal*"))
 
 

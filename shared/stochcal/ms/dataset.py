@@ -140,6 +140,7 @@ class MeasurementSet(Inputs):
         with writing(self.path, "the standard weights"):
             self._require_writable()
             names = saved_weights.columns_for(self._parts.all[0].table, output_column)
+            saved_weights.undo_without_spectrum(self._parts, self._selected_rows)
             saved_weights.save(self._parts, names)
             output.provide(self._parts, [*map(saved_weights.weight_column, names)], partly=True)
             self._will_change(*names, *(marks.SAVED + name for name in names))

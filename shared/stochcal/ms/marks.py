@@ -31,7 +31,7 @@ FLAGGED = "STOCHCAL_FLAGGED_"
 SEAL = "STOCHCAL_SEAL_"
 """Before the name of a standard weight column: a checksum of each weight and its saved value."""
 
-CHECKSUM = "_CHECKSUM"
+CHECKSUM = "_STOCHCAL_CHECKSUM"
 """After the name of an output or of a `FLAGGED` column: checksums of each of its rows."""
 
 CHECKSUM_VERSION = "STOCHCAL_CHECKSUM_VERSION"

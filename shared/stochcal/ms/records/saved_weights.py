@@ -27,6 +27,8 @@ from stochcal.ms.writing.new_column import NewColumn
 from stochcal.ms.writing.part import Part, Shape
 from stochcal.ms.writing.parts import Parts
 
+Selected = Callable[[], Iterable[tuple[Part, Int, Shape]]]
+
 ORIGINAL = "_ORIGINAL"
 """After the name of a standard column: saved weights that will never be put back."""
 
@@ -162,6 +164,20 @@ def check(parts: Parts, output_column: str) -> None:
             )
 
 
+def undo_without_spectrum(parts: Parts, selected: Selected) -> None:
+    """Put WEIGHT back where WEIGHT_SPECTRUM was dropped, since a new one starts as its copy."""
+    dropped = {
+        part: SavedWeights(part.table, "WEIGHT")
+        for part in parts.all
+        if "WEIGHT" in saved_columns(part.table)
+        and not new_column.has_cells(part.table, "WEIGHT_SPECTRUM")
+        and new_column.is_reusable(part, weight_column("WEIGHT"))
+    }
+    for part, rows, cell in selected() if dropped else ():
+        if part in dropped:
+            put_back(part, "WEIGHT", rows, dropped[part].state(rows, cell))
+
+
 def save(parts: Parts, names: Sequence[str]) -> None:
     """Save standard columns unless they have been, and seal all the weights that have no seal."""
     shown = [prefix + name for name in names for prefix in (marks.SAVED, marks.SEAL)]
@@ -192,12 +208,7 @@ def save(parts: Parts, names: Sequence[str]) -> None:
     parts.refresh()
 
 
-def update(
-    parts: Parts,
-    source: str,
-    names: Sequence[str],
-    selected: Callable[[], Iterable[tuple[Part, Int, Shape]]],
-) -> None:
+def update(parts: Parts, source: str, names: Sequence[str], selected: Selected) -> None:
     """Copy an output's weights to standard columns, in the rows that `selected` gives.
 
     Each step is on the disk before the next begins, and a kill in any leaves the originals known.
