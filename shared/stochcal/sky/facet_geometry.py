@@ -13,7 +13,8 @@ HALF_WIDTH = 0.6
 _PIECE_FIELDS = 4  # The length of an edge near the centre, in widths of the field.
 _PIECE_RANGE = 0.002, 0.05  # rad. From above any pixel, to the longest edge that hardly bends.
 _STRAIGHT = 0.02  # rad. A smaller turn comes from rounding or from the projection.
-_OVERLAP_SAMPLES = 40  # Along each side of a polygon's bounding box.
+_STEPS = (np.arange(40) + 0.5) / 40
+_LATTICE = np.stack(np.meshgrid(_STEPS, _STEPS), -1).reshape(-1, 2)  # It samples a box's area.
 
 
 def to_plane(radec: F64, centre: F64) -> F64:
@@ -123,10 +124,9 @@ def is_convex(corners: F64) -> bool:
 def shared_areas(polygons: list[F64]) -> F64:
     """(polygon,) about what share of each polygon (vertex, 2) lies in another too."""
     low, high = (np.array([end(p, axis=0) for p in polygons]) for end in (np.min, np.max))
-    steps = (np.arange(_OVERLAP_SAMPLES) + 0.5) / _OVERLAP_SAMPLES
-    lattice, shares = np.stack(np.meshgrid(steps, steps), -1).reshape(-1, 2), []
+    shares = []
     for index, corners in enumerate(polygons):
-        points = low[index] + lattice * (high[index] - low[index])
+        points = low[index] + _LATTICE * (high[index] - low[index])
         inside, on_edge = locate(points, corners)
         points = points[inside & ~on_edge]
         near = (low < high[index]).all(axis=1) & (low[index] < high).all(axis=1)
@@ -135,6 +135,13 @@ def shared_areas(polygons: list[F64]) -> F64:
             shared |= holds(polygons[other], points)
         shares.append(shared.sum() / max(len(points), 1))
     return np.array(shares)
+
+
+def central_gap(polygons: list[F64]) -> float:
+    """About what share of the field lies in no polygon (vertex, 2), up to halfway to its edge."""
+    corners = np.concatenate(polygons)
+    points = (_LATTICE - 0.5) * min(*corners.max(axis=0), *-corners.min(axis=0))
+    return 1 - float(np.any([holds(polygon, points) for polygon in polygons], axis=0).mean())
 
 
 def _axes(centre: F64) -> F64:

@@ -238,6 +238,9 @@ def test_given_polygons_take_the_directions_that_lie_in_them(field, capsys):
     thirds = box(-40, -5), box(-5, 8), box(8, 40)
     assert field.convert("--facets", field.polygons(*thirds)) == ["d0", "d2", "d1"]
     field.check(sources)
+    assert "gap" not in capsys.readouterr().err
+    field.convert("--facets", field.polygons(box(-40, 3), box(8, 40)))
+    assert "leave a gap near the phase centre" in capsys.readouterr().err
     assert field.convert("--facets", field.polygons(box(-40, 20), *thirds[1:])) == [
         "d0",
         "d1",

@@ -26,7 +26,7 @@ from stochcal.workflows.apply.own_facets import SAME_PLACE, middle_of, own_facet
 _MARGIN = 0.04  # Of an image's half width. WSClean crashes on a facet of a pixel or so.
 _NEAR = np.radians(3.0)  # A facet that begins this near the centre may well be imaged.
 _OUTLYING = 2.0  # One that begins this many times further out than the others end is not.
-_MOST_SHARED = 0.02  # Of a facet's area. Edges drawn by hand overlap by less.
+_MOST_SHARED = 0.02  # Of a facet's area. Edges drawn by hand overlap, or gape, by less.
 _NAME_BYTES = 120  # WSClean reads 127 of a direction's name, with its brackets.
 
 log = logging.getLogger(__name__)
@@ -213,6 +213,11 @@ def _describe(facets: list[Facet], centre: F64, width: float | None) -> None:
         log.warning(
             "No facet holds the phase centre, and WSClean does not clean an image whose centre is "
             "in none. Shift the image, or give other polygons with --facets."
+        )
+    elif geometry.central_gap(polygons) > _MOST_SHARED:
+        log.warning(
+            "The facets leave a gap near the phase centre. WSClean's point spread function is "
+            "blank there, so cleaning gives wrong fluxes. Close it, and give them with --facets."
         )
     if bent := [f.name for f, p in zip(facets, polygons, strict=True) if not geometry.is_convex(p)]:
         log.warning(
