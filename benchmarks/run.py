@@ -134,6 +134,7 @@ def aggregator(_: Path) -> Result:
 SECTIONS: dict[str, Callable[[Path], Result]] = {
     "survey": partial(surveys.auto, "survey", 24e6),
     "survey-low": partial(surveys.auto, "survey-low", 10e6),
+    "survey-fine": surveys.fine,
     **{
         benchmark.__name__: benchmark
         for benchmark in (

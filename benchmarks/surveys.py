@@ -31,6 +31,17 @@ def auto(preset: str, width_hz: float, folder: Path) -> Result:
     )
 
 
+def fine(folder: Path) -> Result:
+    """`--auto` at full resolution in little memory, against a plain solve."""
+    observation, small = observe(folder, preset="survey-fine"), ("--memory", "256MB")
+    return {
+        "--auto": calibrate(observation, "--auto", *small, repeats=1),
+        "plain": calibrate(
+            observation, "--gains", "diagonal", "--band-channels", 32, *small, repeats=1
+        ),
+    }
+
+
 def one_slot(folder: Path) -> Result:
     """Diagonal gains for each slot."""
     observation = observe(folder / "survey", preset="survey")

@@ -9,7 +9,7 @@ from stochcal.config import Count, GainType, NonNegative, Positive
 
 Preset = Literal[
     "micro", "tiny", "demo", "subband", "paper", "faint", "wrapped", "many", "long",
-    "ionosphere", "survey", "survey-raw", "survey-low",
+    "ionosphere", "survey", "survey-raw", "survey-low", "survey-fine",
 ]  # fmt: skip
 Whole = Annotated[int, Field(ge=0)]
 Fraction = Annotated[float, Field(ge=0, le=1)]
@@ -49,6 +49,8 @@ PRESETS: dict[str, dict[str, Any]] = {
     | {"unmodelled_min_jy": 0.0005, "unmodelled_max_jy": 0.005},
     "survey-low": {**_SURVEY, "stations": 38, "directions": 4, "noise": 3.0}
     | {"low_mhz": 40.0, "high_mhz": 72.0, "slot_seconds": 4.0},
+    "survey-fine": {**_SURVEY, "stations": 32, "directions": 6, "unmodelled": 50, "noise": 3.0}
+    | {"subbands": 8, "channels": 32, "contiguous": False, "slots": 120, "slot_seconds": 1.0},
 }
 """How each preset differs from the defaults of `Scenario`."""
 
