@@ -28,12 +28,14 @@ CHAINS = (
     "calibrate --sky {sky} --term faraday --output corrected-data --direction D0",
     "calibrate --sky {sky} --auto",
 )
+COMPRESSED = ("calibrate --sky {sky} --term diagonal",)
+MICRO = Scenario(preset="micro", subbands=2, directions=2, slots=20)
+FINE = Scenario(preset="survey-fine", stations=8, subbands=2, directions=2, slots=8, unmodelled=0)
 
 
-def compile_kernels(commands: tuple[str, ...]) -> None:
+def compile_kernels(commands: tuple[str, ...], scenario: Scenario) -> None:
     """Leave the kernels of these commands in their cache, and fail the build if one fails."""
     with tempfile.TemporaryDirectory() as scratch:
-        scenario = Scenario(preset="micro", subbands=2, directions=2, slots=20)
         observation = simulate(scenario, Path(scratch))
         (polarised := Path(scratch, "polarised.txt")).write_text(POLARISED_SKY)
         for command in commands:
@@ -46,4 +48,4 @@ def compile_kernels(commands: tuple[str, ...]) -> None:
 
 if __name__ == "__main__":
     with ProcessPoolExecutor(2) as pool:  # The two kinds of solve share few kernels.
-        list(pool.map(compile_kernels, (PLAIN, CHAINS)))
+        list(pool.map(compile_kernels, (PLAIN, CHAINS, COMPRESSED), (MICRO, MICRO, FINE)))

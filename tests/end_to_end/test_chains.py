@@ -149,7 +149,7 @@ def test_neither_threads_nor_memory_change_the_result():
     field.solve(SLOW, TEC, threads=3)
     assert np.array_equal(field.result.output, first)
     assert field.solve(SLOW, TEC, memory="66MB") == pytest.approx(whole, abs=0.3)
-    assert any("does not fit in memory" in text for text in field.result.warnings)
+    assert not any("fit in memory" in text for text in field.result.warnings)
 
 
 @pytest.mark.parametrize("terms", [(SLOW, TEC), (TEC,)], ids=["amplitudes", "phases only"])

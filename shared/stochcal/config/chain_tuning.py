@@ -101,6 +101,15 @@ class ChoiceTuning:
     """Holding a chain at one slot loses about twice what the best steady gain would."""
     floor_error: float = 0.02
     """Of the cost, by which interference and steep fringes may raise the estimate of the noise."""
+    fine_error: float = 0.002
+    """Likewise in oversampled data, whose neighbouring channels differ by far less."""
+    shortest_seconds: float = 4.0
+    """The fast cells that oversampled data are first tried in. An ionosphere that turns a phase by
+    a radian in less cannot be followed by a search in any case."""
+    narrowest_hz: float = 1e5
+    """Likewise the cells of a bandpass. A cable of 200 ns turns the phase by 0.13 rad in one."""
+    drift_to_noise: float = 1.0
+    """Beyond this, cells half as long take 2 dB or more off the error, for twice the work."""
     slow_slots: int = 10
     """The cells of the slow term, which is smoothed: short enough to follow a beam's drift."""
     short_slots: int = 2
@@ -111,6 +120,39 @@ class ChoiceTuning:
     """Of a term's mean squared gradient over noise alone, for it to be worth a trial."""
 
 
+@dataclass(slots=True)
+class CompressionTuning:
+    """Compressing the data of cells in which the gains are steady."""
+
+    most_slots: int = 8
+    """Of a cell, which a mini-batch has to hold."""
+    most_channels: int = 64
+    """Then one vector of baselines stays within a processor's second cache, for ten directions."""
+    least_samples: int = 32
+    """In a cell. Their typical power, by which outliers are known, is then good to a tenth."""
+    least_ratio: int = 4
+    """Of samples to summands. With less, the residuals are too few to show outliers."""
+    most_turn_rad: float = 0.12
+    """Of a station's phase across a run of channels. That takes 0.1% from a baseline's signal."""
+    outlier_power: float = 4.0
+    """Over the typical power, beyond which a sample loses weight. Noise in two correlations gets
+    there in 1.5% of samples, and loses little."""
+
+
+@dataclass(slots=True)
+class StretchTuning:
+    """Fitting an interval a stretch at a time."""
+
+    reach_cells: int = 60
+    """Of the fastest term, on either side of a stretch, over which the priors act on it."""
+    follow_rounds: int = 2
+    """For the fast terms alone. A search and a descent bring them near enough to join the rest."""
+    worse_variance: float = 2.0
+    """Over the last stretch's, at the worst station, which says that a slow term has jumped."""
+
+
+COMPRESSION = CompressionTuning()
+STRETCHES = StretchTuning()
 SEARCH = SearchTuning()
 FIT = FitTuning()
 CHOICE = ChoiceTuning()

@@ -50,7 +50,8 @@ class MethodSettings(Group):
     rounds: Count = Field(default=4, description="Rounds in an interval, A.")
     epochs: Count = Field(
         default=2,
-        description="Epochs in a round, E. The adaptive scheme skips those it does not need.",
+        description="Epochs in a round, E. The adaptive scheme skips those it does not need. "
+        "A chain makes so many in all if its interval does not fit in memory, and otherwise one.",
     )
     batch_slots: Count | None = Field(
         default=None, description="Slots in a mini-batch. By default set by the memory budget."

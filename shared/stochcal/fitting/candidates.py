@@ -5,6 +5,7 @@ The candidates are physical effects, and which of them is present is left to the
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +16,12 @@ from stochcal.fitting.objective import Span
 from stochcal.terms.spec import TermSpec, parse_term
 from stochcal.terms.term import Chain, Term
 
-_FAST = "time=1slot:freq=all:smooth=time"
+
+class Sampling(NamedTuple):
+    """The shortest and the narrowest cells that are tried. Data any finer are oversampled."""
+
+    slots: int = 1
+    channels: int = 1
 
 
 @dataclass(frozen=True)
@@ -25,6 +31,7 @@ class Score:
     groups: F64  # (group,) the robust cost of each group of baselines
     power: float  # of the residual, over that of the data
     floor: float  # the cost of the noise alone, from differences between channels; 0 if unknown
+    floor_error: float = CHOICE.floor_error
 
     @property
     def cost(self) -> float:
@@ -34,7 +41,7 @@ class Score:
     @property
     def excess(self) -> float:
         """The cost that a better fit could still take out, at the most."""
-        return max(self.cost - self.floor, 0.0) + CHOICE.floor_error * self.cost
+        return max(self.cost - self.floor, 0.0) + self.floor_error * self.cost
 
     def beats(self, other: "Score", share: float) -> bool:
         """Whether it takes out this `share` of the other's excess, and by more than chance.
@@ -72,10 +79,17 @@ class Vocabulary:
     ionosphere: str
     before: tuple[str, ...]  # further terms that are nearer the receiver than the slow one
     after: tuple[str, ...]  # and nearer the sky
+    sampling: Sampling
 
     @classmethod
     def of(
-        cls, elements: int, circular: bool, directions: int, range_hz: Span, slots: int
+        cls,
+        elements: int,
+        circular: bool,
+        directions: int,
+        range_hz: Span,
+        slots: int,
+        sampling: Sampling,
     ) -> "Vocabulary":
         """For data that determine so many `elements` of a gain, in intervals of `slots`."""
         free = "scalar" if elements == 1 else "diagonal"
@@ -86,16 +100,17 @@ class Vocabulary:
             if width_hz
             else "freq=all"
         )
-        slow = f"time={min(slots, CHOICE.slow_slots)}slots:{cells}:smooth=both"
-        before = [f"delay:common:{_FAST}", f"{free}:common:{_FAST}"]
-        after = [f"{free}:time=1slot:{cells}:smooth=both"]
+        slow = f"time={min(slots, CHOICE.slow_slots * sampling.slots)}slots:{cells}:smooth=both"
+        fast = f"{_time(sampling.slots)}:freq=all:smooth=time"
+        before = [f"delay:common:{fast}", f"{free}:common:{fast}"]
+        after = [f"{free}:{_time(sampling.slots)}:{cells}:smooth=both"]
         if elements == 4 or (circular and elements == 2):
-            after += [f"faraday:common:{_FAST}", *[f"faraday:{_FAST}"] * (directions > 1)]
+            after += [f"faraday:common:{fast}", *[f"faraday:{fast}"] * (directions > 1)]
         if elements == 4:
             before.append(f"full:common:{cells}:smooth=freq")
             after += [f"full:{cells}:smooth=freq"] * (directions > 1)
-        bandpass = f"{free}:common:freq=1channel"
-        return cls(bandpass, f"{free}:{slow}", f"tec:{_FAST}", tuple(before), tuple(after))
+        bandpass = f"{free}:common:freq={sampling.channels}channel{'s' * (sampling.channels > 1)}"
+        return cls(bandpass, f"{free}:{slow}", f"tec:{fast}", tuple(before), tuple(after), sampling)
 
     def in_order(self, texts: Sequence[str]) -> tuple[str, ...]:
         """Some of the terms, the one nearest the receiver first."""
@@ -134,7 +149,36 @@ class Trials:
     def score(self, chain: Chain, span: Span | None = None) -> Score:
         """Of any gains, on the whole stretch or a part of it."""
         groups, (left, power, floor) = self._data.score(chain, self._scale, span or self._data.span)
-        return Score(groups, float(left / power) if power else 1.0, float(floor))
+        error = CHOICE.floor_error if self._vocabulary.sampling == Sampling() else CHOICE.fine_error
+        return Score(groups, float(left / power) if power else 1.0, float(floor), error)
+
+    def texts(self, candidate: Candidate, slots: int) -> list[str]:
+        """A candidate's terms, with cells of so many `slots` in the fast ones."""
+        tried = _time(self._vocabulary.sampling.slots)
+        return [text.replace(f":{tried}:", f":{_time(slots)}:") for text in candidate.texts]
+
+    def fast_slots(self, candidate: Candidate) -> int:
+        """The longest cells for a candidate's fast terms, of those that divide the ones tried.
+
+        A gain that drifts by Δ from one cell to the next is off by Δ / √12 within them. That may
+        cost about as much as the noise in the whole fit.
+        """
+        tried, (chain, cost) = (
+            self._vocabulary.sampling.slots,
+            (candidate.fit.chain, candidate.fit.cost),
+        )
+        most = max(len(term.values) for term in chain)
+        if tried == 1 or most == 1:
+            return tried
+        fast = [index for index, term in enumerate(chain) if len(term.values) == most]
+        curvatures = self._data.derivatives(chain, fast, cost.scale, curved=True)[1][len(fast) :]
+        drift = sum(
+            (np.minimum(own[1:], own[:-1]) * np.diff(chain[index].values, axis=0) ** 2).sum() / 12
+            for index, own in zip(fast, curvatures, strict=True)
+        )
+        allowed = CHOICE.drift_to_noise * candidate.fit.freedom.sum() * cost.noise / cost.newton
+        lengths = (slots for slots in range(tried, 0, -1) if tried % slots == 0)
+        return next((slots for slots in lengths if drift * (slots / tried) ** 2 <= allowed), 1)
 
     def _afresh(self, texts: tuple[str, ...]) -> Candidate:
         chain = tuple(self._lay_out(parse_term(text)) for text in texts)
@@ -178,6 +222,10 @@ class Trials:
         count = np.maximum(count, 1)
         clear = found / count > CHOICE.least_significance + CHOICE.sigmas * np.sqrt(2 / count)
         return [more[index] for index in np.argsort(-found / count, kind="stable") if clear[index]]
+
+
+def _time(slots: int) -> str:
+    return f"time={slots}slot{'s' * (slots > 1)}"
 
 
 def held_still(chain: Chain, slots: int) -> Chain:

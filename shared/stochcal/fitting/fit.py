@@ -42,36 +42,52 @@ class Fitter:
     def fit(self, chain: Chain, rounds: int = FIT.most_rounds) -> Fit:
         """Solve a chain whose terms are the identity, unless they are fixed."""
         chain, started = self._common_start(self._scaled(chain))
-        return self._rounds(self._phase_start(chain), rounds, self.precision, started=started)
+        return self._referred_rounds(self._phase_start(chain), rounds, self.precision, started)
 
     def refine(self, chain: Chain, rounds: int) -> Fit:
         """Go on from a chain that is nearly solved."""
-        return self._rounds(chain, rounds, self.precision, far=False)
+        return self._referred_rounds(chain, rounds, self.precision, None, far=False)
+
+    def follow(self, chain: Chain, rounds: int) -> Fit:
+        """Go on from the values of an earlier time, in their reference frequency."""
+        return self._rounds(chain, rounds, self.precision, None, far=True)
+
+    def _referred_rounds(
+        self,
+        chain: Chain,
+        rounds: int,
+        precision: float,
+        started: Collection[int] | None,
+        far: bool = True,
+    ) -> Fit:
+        chain = referred(chain, float(np.mean(self.range_hz)))
+        fit = self._rounds(chain, rounds, precision, started, far)
+        return replace(fit, chain=referred(fit.chain, 0.0))
 
     def _rounds(
         self,
         chain: Chain,
         rounds: int,
         precision: float,
-        far: bool = True,
-        started: Collection[int] = (),
+        started: Collection[int] | None,
+        far: bool,
     ) -> Fit:
         """Each round estimates the noise, and chooses the smoothing, anew.
 
         While the gains are `far` off, the residual is misfit and not noise. A wide scale then makes
         the cost nearly that of least squares; a tight one would take misfit for outliers. The
-        `started` terms are left out of the first search.
+        `started` terms are left out of the first search, and None says that all have a start.
         """
-        chain, searching = referred(chain, float(np.mean(self.range_hz))), far
-        before = np.inf if far else -np.inf
+        searching, before = far, np.inf if far else -np.inf
         for round_ in range(rounds):
             noise = self.data.noise(chain)
             level = noise.level + np.log(noise.worst)
             far, before = level + np.log(FIT.falling_variance) < before, level
             if searching and round_ < SEARCH.most_rounds:
                 wide = Cost.least_squares(self.data, chain, noise)
-                chain, found = self._search(chain, wide, first=not round_, skipped=started)
-                searching, far = found or not round_, far or found
+                first = not round_ and started is not None
+                chain, found = self._search(chain, wide, first, started or ())
+                searching, far = found or first, far or found
             if far:  # Later the penalty on roughness picks the gauge.
                 chain = tuple(
                     term.with_values(term.type.gauge_fixed(term.values)) if term.solved else term
@@ -83,7 +99,7 @@ class Fitter:
             chain = outcome.chain
             if not far and outcome.decrease < FIT.settled_decrease:
                 break
-        return Fit(referred(chain, 0.0), cost, outcome.freedom, stalled=far)
+        return Fit(chain, cost, outcome.freedom, stalled=far)
 
     def _search(
         self, chain: Chain, cost: Cost, first: bool, skipped: Collection[int] = ()
@@ -164,7 +180,9 @@ class Fitter:
                 short[index] = term
         self.data.used = self.first_slots
         try:
-            found = self._rounds(tuple(short.values()), FIT.start_rounds, FIT.start_precision)
+            found = self._referred_rounds(
+                tuple(short.values()), FIT.start_rounds, FIT.start_precision, ()
+            )
         finally:
             self.data.used = self.data.span
         for index, term in zip(short, found.chain, strict=True):

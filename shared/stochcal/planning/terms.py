@@ -28,7 +28,7 @@ AUTO_SLOTS = 60
 
 _MOST_CELLS = 4096  # of a width in hertz, which all centres hold, with or without data there
 _NOT_FOR_CHAINS = (
-    *("gains", "direction_chunks", "scheme", "rounds", "epochs", "rho", "direction_rho"),
+    *("gains", "direction_chunks", "scheme", "rounds", "rho", "direction_rho"),
     *("regularisation", "averaging", "federation_cadence", "basis", "basis_terms", "basis_range"),
     *("optimizer", "lbfgs_steps", "learning_rate"),
 )

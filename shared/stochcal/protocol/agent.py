@@ -68,6 +68,10 @@ class Plan:
     overlap: int = 0  # successive intervals that the centre would like to have under way at once
     band_channels: int = 0  # if not zero, `--auto` has turned to a plain solve with such bands
     hold_out: bool = False  # that solve is a trial, which leaves some samples out
+    parameters: int = 0  # of a chain in an interval; 0 if the centre does not say
+    cell_slots: int = 0  # the most in a cell whose data are compressed; 0 if none are
+    cell_channels: int = 0  # in such a cell, on average
+    stretches: bool = False  # the centre can solve a chain's interval a stretch at a time
 
 
 @dataclass(frozen=True)
@@ -79,6 +83,7 @@ class Footprint:
     cached: bool  # whole intervals stay in memory between epochs
     needed_bytes: int
     budget_bytes: int
+    stretch_slots: int = 0  # if not zero, so many of an interval stay in memory, and no more
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,12 @@ its data between queries. Channels are counted over all of the agent's windows.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from stochcal.arrays import F64
+from stochcal.arrays import F64, Int
 from stochcal.terms.term import Chain
 
 Task: TypeAlias = Literal["coverage", "noise", "gradient", "curvature", "search", "score", "write"]
@@ -34,6 +34,13 @@ SCORE_GROUPS = 16
 """Groups of baselines, whose scatter tells whether two scores differ by chance."""
 
 
+class Grid(NamedTuple):
+    """Cells in each of which a chain is steady."""
+
+    starts: F64  # (time,) MJD s
+    cells: Int  # (channel,)
+
+
 @dataclass(frozen=True)
 class ChainQuery:
     """One question about the data of an interval."""
@@ -46,6 +53,7 @@ class ChainQuery:
     scale: F64 = field(default_factory=lambda: np.empty((0, 4)))  # (channel, 4) ν σ²
     trials: F64 = field(default_factory=lambda: np.empty(0))  # values of a parameter
     hold_out: bool = False  # leave out the samples that `score` uses
+    grid: Grid | None = None  # in whose cells the data may be compressed
 
 
 @dataclass(frozen=True)

@@ -74,7 +74,7 @@ class Term:
         unit = np.array(self.type.identity, float)[:, None]
         return self.with_values(np.tile(unit, (*shape, 1, stations)))
 
-    def on_channels(self, channels: slice) -> "Term":
+    def on_channels(self, channels: slice | Int) -> "Term":
         """The term on some of its channels."""
         return replace(self, channel_cells=self.channel_cells[channels])
 

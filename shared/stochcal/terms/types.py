@@ -42,6 +42,7 @@ class TermType(ABC):
     elements = 1  # of its values: 4 for a matrix by rows, 2 for each receptor's own, 1 for both
     unit = ""  # of its values
     plotted = "", 1.0  # of an angle: the label of its axis, and how many of those make a `unit`
+    large_value = 0.0  # of one that is dispersive: few stations are further from their mean
     complex = False  # its values are stored as an amplitude and a phase
     has_amplitude = False
     has_phase = False
@@ -245,6 +246,7 @@ class DiagonalPhase(ScalarPhase):
 
 class Delay(ScalarPhase):
     title, soltabs, unit, plotted, dispersive = "Delay", ("clock",), "s", ("Delay (ns)", 1e9), True
+    large_value = 1e-6
 
     def dispersion(self, freq_hz: F64) -> F64:
         return 2 * np.pi * freq_hz
@@ -258,6 +260,7 @@ class DiagonalDelay(Delay):
 
 class Tec(ScalarPhase):
     title, soltabs, unit, plotted, dispersive = "TEC", ("tec",), "TECU", ("TEC (TECU)", 1.0), True
+    large_value = 1.0
 
     def dispersion(self, freq_hz: F64) -> F64:
         return TEC_PHASE / freq_hz
@@ -297,7 +300,7 @@ class Rotation(TermType):
 
 class Faraday(Rotation):
     title, soltabs, unit, dispersive = "Faraday rotation", ("rotationmeasure",), "rad/m²", True
-    plotted = "Rotation measure (rad/m²)", 1.0
+    plotted, large_value = ("Rotation measure (rad/m²)", 1.0), 1.0
 
     def dispersion(self, freq_hz: F64) -> F64:
         return (LIGHT_SPEED / freq_hz) ** 2

@@ -35,6 +35,7 @@ class _Window:
     passing: int  # bytes of temporary gains
     per_sample: int  # bytes for one channel of one slot in a mini-batch
     per_datum: int  # the part of those that is data and weights
+    per_cell: int  # bytes for the compressed samples of one cell
     per_read: int  # bytes for one channel of one row block that a thread reads or writes
     per_model: int  # the part of those for a model, which a thread can take from the cache instead
 
@@ -60,8 +61,8 @@ def _measure(model: WindowModel, plan: Plan, settings: Settings, threads: int) -
         per_channel = (
             _CHAIN_COPIES * gains + 4 * lanes * 32
         )  # and residuals, with what is made of them
-        copies = settings.lbfgs_history + _PARAMETER_COPIES
-        fixed, passing = copies * parameter_bytes(settings, plan, slots, channels), _SEARCH_BYTES
+        own = 0 if plan.parameters else parameter_bytes(settings, plan, slots, channels)
+        fixed, passing = (settings.lbfgs_history + _PARAMETER_COPIES) * own, _SEARCH_BYTES
     else:
         per_channel, samples = 0, band_samples(model, plan, settings)
         hands = hands_of(KINDS[plan.gains], model.summands)
@@ -77,6 +78,7 @@ def _measure(model: WindowModel, plan: Plan, settings: Settings, threads: int) -
         passing=passing,
         per_sample=lanes * (48 + 8 * summands) * model.spectrum.row_blocks_per_slot,
         per_datum=lanes * 48 * model.spectrum.row_blocks_per_slot,
+        per_cell=lanes * (48 + 8 * summands) * summands,
         per_read=lanes * (13 * len(model.products) + 8 * summands) + per_channel,
         per_model=lanes * 8 * summands * model.fills_in_place,
     )
@@ -96,6 +98,7 @@ def fit_budget(
     """
     windows = [_measure(model, plan, settings, threads) for model in models]
     fixed = sum(window.fixed for window in windows) + max(window.passing for window in windows)
+    fixed += (settings.lbfgs_history + _PARAMETER_COPIES) * 8 * plan.parameters
     widest, allowed = max(window.channels for window in windows), budget // shares
     sets = dict.fromkeys(model.ms for model in models)
     scattered = [ms for ms in sets if isinstance(ms, MeasurementSet) and ms.read_ahead_bytes]
@@ -121,16 +124,39 @@ def fit_budget(
             + max(min(slots, window.slots) * window.per_sample * w for window, w in widths)
         )
 
-    def footprint(slots: int, channels: int, cached: bool = False) -> Footprint:
-        needed = need(slots, channels, cached)
+    def footprint(
+        slots: int, channels: int, cached: bool = False, needed: int = 0, stretch: int = 0
+    ) -> Footprint:
+        needed = needed or need(slots, channels, cached)
         ahead = sum(ms.limit_read_ahead((allowed - needed) // len(scattered)) for ms in scattered)
-        return Footprint(slots, channels, cached, needed + ahead, allowed)
+        return Footprint(slots, channels, cached, needed + ahead, allowed, stretch)
 
     longest = max(window.slots for window in windows)
     most = max(1, min(settings.batch_slots or scheme_of(settings).batch_slots, longest))
     least = most if settings.batch_slots else 1
-    if need(most, widest, cached=True) <= allowed:
+    if plan.cell_slots:
+        # Halve the channels of a mini-batch until it leaves as much room as it takes.
+        channels, base = widest, need(0, 0)
+        while (
+            channels > plan.cell_channels and 2 * need(plan.cell_slots, channels) > allowed + base
+        ):
+            channels = plan.cell_channels * max(1, channels // plan.cell_channels // 2)
+        runs = (
+            -(-w.channels // plan.cell_channels) + (w.channels - 1) // channels for w in windows
+        )
+        cell = sum(window.per_cell * count for window, count in zip(windows, runs, strict=True))
+        batch, whole = need(plan.cell_slots, channels), -(-longest // plan.cell_slots)
+        cells = min(whole, (allowed - batch) // cell)
+        if cells == whole or (plan.stretches and cells > 1):
+            stretch = 0 if cells == whole else (cells - 1) * plan.cell_slots  # Its ends cut cells.
+            return footprint(plan.cell_slots, channels, not stretch, batch + cells * cell, stretch)
+    elif need(most, widest, cached=True) <= allowed:
         return footprint(most, widest, cached=True)
+    elif plan.stretches:
+        slot = sum(window.per_sample * window.channels for window in windows)
+        room = (allowed - need(0, widest)) // slot
+        if 0 < (stretch := settings.batch_slots or room) <= room:
+            return footprint(stretch, widest, False, need(0, widest) + stretch * slot, stretch)
     spare = max(0, allowed - need(least, widest))
     reserve = min(spare // 2, sum(ms.read_ahead_bytes for ms in scattered))
     for slots in range(most, least - 1, -1):

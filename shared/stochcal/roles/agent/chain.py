@@ -14,7 +14,6 @@ from stochcal.chain.cost import Block
 from stochcal.chain.diagonals import DiagonalChain, window_chain
 from stochcal.chain.evaluation import GeneralChain, WindowTerm
 from stochcal.config import Settings
-from stochcal.ms.layout import RowBlock
 from stochcal.protocol.chain import SCORE_GROUPS, ChainAnswer, ChainQuery
 from stochcal.terms.matrices import power
 from stochcal.terms.term import Chain, product
@@ -22,6 +21,7 @@ from stochcal.util.thread_pool import Pool
 from stochcal.visibilities.batches import BatchLoader
 from stochcal.visibilities.hold_out import groups_of, held_out
 from stochcal.visibilities.model import ChannelBlock
+from stochcal.visibilities.samples import ChannelAxis, Samples, WindowSamples
 from stochcal.visibilities.writer import Gains, write_slots
 
 Result = TypeVar("Result")
@@ -31,44 +31,48 @@ _NOISE_SAMPLES = 2000  # for each channel, in as many slots as that takes
 
 @dataclass(frozen=True)
 class _Part:
-    """One row block in one range of channels."""
+    """Some samples, with the chain and the noise on their channels."""
 
-    loader: BatchLoader
-    row_block: RowBlock
-    block: Block
-    own: slice  # its channels among the window's
-    channels: slice  # and among the agent's
+    window: WindowSamples
+    samples: Samples
     terms: list[WindowTerm]
     chain: DiagonalChain | GeneralChain
     precision: F32  # (channel, 4) 1 / (ν σ²)
 
     @property
+    def block(self) -> Block:
+        return self.samples.block
+
+    @property
     def place(self) -> tuple[Any, int, Int]:
         """What decides which of its samples are held out."""
-        return (
-            self.loader.model.layout,
-            self.row_block.slot,
-            np.arange(self.own.start, self.own.stop),
-        )
+        axis = self.samples.axis
+        channels = axis.edges[0] + np.arange(len(axis.channels))
+        return self.window.loader.model.layout, self.samples.slot, channels
 
     def residuals(self) -> F32:
-        return GeneralChain(self.terms).residuals(self.row_block.time, self.block)
+        return GeneralChain(self.terms).residuals(self.samples.time, self.block)
 
 
 class ChainWorker:
     """The windows of one job. Threads share out the row blocks, which are added up in order."""
 
     def __init__(
-        self, loaders: Sequence[BatchLoader], settings: Settings, pool: Pool, towards: int | None
+        self,
+        loaders: Sequence[BatchLoader],
+        settings: Settings,
+        pool: Pool,
+        towards: int | None,
+        cell_slots: int,
     ) -> None:
-        """`towards` is the direction that the output is corrected for."""
+        """`towards` is the direction that the output is corrected for. See `Plan.cell_slots`."""
         self._loaders, self._settings, self._pool, self._towards = loaders, settings, pool, towards
         self._offsets = np.cumsum([0, *(len(loader.model.spectrum.freq_hz) for loader in loaders)])
+        self._windows = [WindowSamples(loader, pool, cell_slots) for loader in loaders]
+        self._compresses = cell_slots > 0
 
     def answer(self, query: ChainQuery) -> ChainAnswer:
         """See `protocol.chain.Task`."""
-        for loader in self._loaders:
-            loader.begin(*query.loaded)
         tasks = {
             "coverage": self._coverage,
             "noise": self._noise,
@@ -80,30 +84,26 @@ class ChainWorker:
         }
         return tasks[query.task](query)
 
-    def _batches(self, query: ChainQuery, window: int) -> Iterator[list[_Part]]:
+    def _batches(self, query: ChainQuery, index: int) -> Iterator[list[_Part]]:
         """The parts of a window that are asked about, as many at a time as are in memory."""
-        loader, offset = self._loaders[window], int(self._offsets[window])
-        spectrum, table = loader.model.spectrum, loader.model.summands
-        known: dict[int, tuple[list[WindowTerm], DiagonalChain | GeneralChain, F32]] = {}
-        for batch, own, row_blocks in loader.read_between(*query.used):
-            channels = slice(offset + own.start, offset + own.stop)
-            if own.start not in known:
-                where = spectrum.freq_hz[own], spectrum.feeds
+        window, (offset, end) = self._windows[index], self._offsets[index : index + 2]
+        model, spans = window.loader.model, (query.loaded, query.used)
+        groups: Iterable[list[Samples]] = window.observed(*spans)
+        if query.grid and self._compresses:
+            groups = window.compressed(*spans, query.grid.starts, query.grid.cells[offset:end])
+        axis = None
+        for group in filter(None, groups):
+            if group[0].axis is not axis:
+                axis = group[0].axis
+                channels, where = offset + axis.channels, (axis.freq_hz, model.spectrum.feeds)
                 terms = [
-                    WindowTerm(term.on_channels(channels), *where, index in query.wanted)
-                    for index, term in enumerate(query.chain)
+                    WindowTerm(term.on_channels(channels), *where, at in query.wanted)
+                    for at, term in enumerate(query.chain)
                 ]
-                chain = window_chain(terms, table) if query.wanted else GeneralChain(terms)
-                precision = np.nan_to_num(1 / query.scale[channels]).astype(np.float32)
-                known = {own.start: (terms, chain, precision)}
-            blocks = {
-                at: Block(batch.data[at], batch.weights[at], batch.model[at], table)
-                for at in row_blocks
-            }
-            yield [
-                _Part(loader, row_block, blocks[at], own, channels, *known[own.start])
-                for at, row_block in row_blocks.items()
-            ]
+                chain = window_chain(terms, model.summands) if query.wanted else GeneralChain(terms)
+                scale = query.scale[channels] if len(query.scale) else query.scale
+                precision = np.nan_to_num(1 / scale).astype(np.float32)
+            yield [_Part(window, samples, terms, chain, precision) for samples in group]
 
     def _each(
         self,
@@ -118,7 +118,7 @@ class ChainWorker:
             groups: Iterable[list[_Part]] = self._batches(query, window)
             if loader.keeps_all:  # In order of time, a slow term's matrices serve many slots.
                 every = (part for parts in groups for part in parts)
-                groups = [sorted(every, key=lambda part: part.row_block.time)]
+                groups = [sorted(every, key=lambda part: part.samples.time)]
             for parts in groups:
                 self._pool.fold(run, parts, add)
 
@@ -128,13 +128,17 @@ class ChainWorker:
 
         def add(part: _Part, seen: Int) -> None:
             np.add.at(baselines, layout.ends(), seen)
-            by_slot[slots.time_cell(part.row_block.time)] += seen.sum()
+            by_slot[slots.time_cell(part.samples.time)] += seen.sum()
 
-        self._each(query, lambda part: part.block.weights.any(2).sum(1), add)
+        def count(part: _Part) -> Int:
+            seen = part.block.weights.any(2).sum(1)
+            return np.asarray(seen if part.samples.seen is None else part.samples.seen * (seen > 0))
+
+        self._each(query, count, add)
         tally: Counter[str] = Counter()
-        for loader in self._loaders:
-            tally.update(loader.tally)
-            tally["visibilities"] += loader.tally.total() // len(loader.model.products)
+        for window in self._windows:
+            tally.update(window.tally)
+            tally["visibilities"] += window.tally.total() // len(window.loader.model.products)
         return ChainAnswer((baselines + baselines.T, by_slot), tally=dict(tally))
 
     def _derivatives(self, query: ChainQuery) -> ChainAnswer:
@@ -142,14 +146,14 @@ class ChainWorker:
         indices = [*query.wanted] * (1 + curved)
 
         def differentiate(part: _Part) -> tuple[float, list[F32]]:
-            return part.chain.derivatives(part.row_block.time, part.block, part.precision, curved)
+            return part.chain.derivatives(part.samples.time, part.block, part.precision, curved)
 
         costs, sums = [], [np.zeros_like(query.chain[index].values) for index in indices]
 
         def add(part: _Part, found: tuple[float, list[F32]]) -> None:
             costs.append(found[0])
             for index, summed, values in zip(indices, sums, found[1], strict=True):
-                cell = query.chain[index].time_cell(part.row_block.time)
+                cell = query.chain[index].time_cell(part.samples.time)
                 summed[cell, part.terms[index].where] += values
 
         self._each(query, differentiate, add)
@@ -158,14 +162,18 @@ class ChainWorker:
     def _search(self, query: ChainQuery) -> ChainAnswer:
         (index,) = query.wanted
         term = query.chain[index]
-        tables: dict[tuple[int, int], NDArray[np.complex64]] = {}
+        tables: dict[ChannelAxis, NDArray[np.complex64]] = {}
 
         def correlate(part: _Part) -> NDArray[np.complex64]:
-            found = part.chain.correlation(part.row_block.time, part.block, part.precision, index)
-            key = (part.channels.start, part.channels.stop)
+            found = part.chain.correlation(part.samples.time, part.block, part.precision, index)
+            key = part.samples.axis
             if (table := tables.get(key)) is None:
+                # A value that turns the phase within a run of channels would not have left a signal
+                # in it. Were it to score, the runs would have aliases that the channels do not.
+                turns = np.outer(key.across(term.type.dispersion(key.window_hz)), query.trials)
+                coherence = np.sinc(np.minimum(np.abs(turns) / (2 * np.pi), 1))
                 angles = np.outer(part.terms[index].rate, query.trials)
-                table = np.exp(-1j * angles).astype(np.complex64)
+                table = (coherence * np.exp(-1j * angles)).astype(np.complex64)
                 tables.clear()
                 tables[key] = table
             return np.asarray(found.reshape(len(table), -1).T @ table)
@@ -174,7 +182,7 @@ class ChainWorker:
         scores = np.zeros((times, term.values[0, 0].size, trials), np.complex64)
 
         def add(part: _Part, found: NDArray[np.complex64]) -> None:
-            scores[term.time_cell(part.row_block.time)] += found
+            scores[term.time_cell(part.samples.time)] += found
 
         self._each(query, correlate, add)
         return ChainAnswer((scores.reshape(times, -1, stations, trials),))
@@ -185,15 +193,17 @@ class ChainWorker:
             layout, left = loader.model.layout, len(loader.ranges)
             slots = -(-2 * _NOISE_SAMPLES // layout.stations**2)
             for parts in self._batches(query, window):
-                if np.isfinite(variance[parts[0].channels]).any():
+                axis = parts[0].samples.axis
+                channels = slice(*(self._offsets[window] + axis.edges[[0, -1]]))
+                if np.isfinite(variance[channels]).any():
                     continue
                 fullest = sorted(
                     parts, key=lambda part: -np.count_nonzero(part.block.weights[:, 0])
                 )
                 chosen = (part for part in fullest if part.block.weights.any())
                 if parts := [part for part, _ in zip(chosen, range(slots), strict=False)]:
-                    variance[parts[0].channels], own = self._noise_of(query, parts)
-                    sums, left = sums + own, left - 1
+                    found, own = self._noise_of(query, parts)
+                    variance[channels], sums, left = axis.by_channel(found), sums + own, left - 1
                 if not left:
                     break
         return ChainAnswer((variance, sums))
@@ -215,7 +225,7 @@ class ChainWorker:
 
         squares, sizes = zip(*self._pool.map(measure, parts), strict=True)
         data, model, count = np.sum(sizes, axis=0)
-        layout, stacked = parts[0].loader.model.layout, np.stack(squares, 2)
+        layout, stacked = parts[0].window.loader.model.layout, np.stack(squares, 2)
         p, q = (end.ravel() for end in layout.ends())
         seen = np.isfinite(stacked).any((0, 1, 2))
         stations = len(np.union1d(p[seen], q[seen]))
@@ -267,6 +277,7 @@ class ChainWorker:
     def _write(self, query: ChainQuery) -> ChainAnswer:
         tally: Counter[str] = Counter()
         for loader, offset in zip(self._loaders, self._offsets.tolist(), strict=False):
+            loader.begin(*query.loaded)
             tally.update(self._write_window(loader, offset, query.chain))
         for ms in {loader.model.ms: None for loader in self._loaders}:
             ms.flush()
@@ -295,7 +306,7 @@ class ChainWorker:
 
 def _without_held_out(part: _Part) -> _Part:
     weights = part.block.weights * ~held_out(*part.place)
-    return replace(part, block=part.block._replace(weights=weights))
+    return replace(part, samples=part.samples._replace(block=part.block._replace(weights=weights)))
 
 
 def _power(weights: F32, values: F32) -> F32:

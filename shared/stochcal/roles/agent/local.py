@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
+from dataclasses import replace as changed
 
 import numpy as np
 
@@ -138,17 +139,19 @@ class LocalAgent:
             threads = self._pool.threads
             shared = state.buffer_pool.new_set()
             footprint = fit_budget(models, plan, settings, self._budget, threads, self._shares)
-            if not footprint.cached:
+            # Data that are compressed stay in memory only in that form.
+            fits = footprint.cached or footprint.stretch_slots > 0
+            keeps, cell_slots = fits and not plan.cell_slots, fits * plan.cell_slots
+            if not keeps:
                 state.buffer_pool.arena.give_up()
-            buffer_sets = (
-                state.buffer_pool.new_set() if footprint.cached else shared for _ in models
-            )
+            buffer_sets = (state.buffer_pool.new_set() if keeps else shared for _ in models)
+            batching = changed(footprint, cached=keeps)
             loaders = [
-                BatchLoader(model, settings, footprint, buffers, self._pool, plan.hold_out)
+                BatchLoader(model, settings, batching, buffers, self._pool, plan.hold_out)
                 for model, buffers in zip(models, buffer_sets, strict=True)
             ]
             if is_chain(settings):
-                state.chain = ChainWorker(loaders, settings, self._pool, state.towards)
+                state.chain = ChainWorker(loaders, settings, self._pool, state.towards, cell_slots)
             else:
                 state.schemes = [self._scheme(loader, plan, basis, settings) for loader in loaders]
                 compile_ahead(threads, self._budget)

@@ -48,6 +48,11 @@ class Inputs:
     frame: SharedAxes | None = None
     agreement: Agreement | None = None
 
+    @property
+    def is_alone(self) -> bool:
+        """Whether this is one centre, in no federation."""
+        return not any(group.centre.federation for group in self.groups)
+
 
 @dataclass
 class CentreResult(Generic[Gains]):

@@ -4,7 +4,7 @@ from typing import Any, cast, get_args
 
 import numpy as np
 
-from stochcal.protocol.chain import SCORE_GROUPS, ChainAnswer, ChainQuery, Task
+from stochcal.protocol.chain import SCORE_GROUPS, ChainAnswer, ChainQuery, Grid, Task
 from stochcal.rpc.codec.agent import Shapes
 from stochcal.rpc.codec.arrays import decode, encode
 from stochcal.rpc.status import MessageError
@@ -34,6 +34,8 @@ def encode_query(query: ChainQuery) -> wire.QueryChainRequest:
         scale=encode(query.scale, np.float64),
         trials=encode(query.trials, np.float64),
         hold_out=query.hold_out,
+        grid_starts=encode(query.grid.starts, np.float64) if query.grid else None,
+        grid_cells=encode(query.grid.cells, np.int64) if query.grid else None,
     )
 
 
@@ -53,7 +55,12 @@ def decode_query(message: wire.QueryChainRequest, shapes: Shapes) -> ChainQuery:
         raise MessageError("Coverage is counted in the cells of one factor.")
     loaded, used = decode(message.spans, np.float64, (2, 2), "spans", finite=True).tolist()
     spans = (loaded[0], loaded[1]), (used[0], used[1])
-    return ChainQuery(cast(Task, task), *spans, chain, wanted, scale, trials, message.hold_out)
+    grid = None
+    if message.HasField("grid_starts"):
+        starts = decode(message.grid_starts, np.float64, (None,), "grid starts", finite=True)
+        grid = Grid(starts, decode(message.grid_cells, np.int64, (shapes.channels,), "grid cells"))
+    fields = chain, wanted, scale, trials, message.hold_out, grid
+    return ChainQuery(cast(Task, task), spans[0], spans[1], *fields)
 
 
 def encode_answer(answer: ChainAnswer) -> wire.QueryChainResponse:

@@ -293,6 +293,10 @@ class Plan(_message.Message):
     OVERLAP_FIELD_NUMBER: _builtins.int
     BAND_CHANNELS_FIELD_NUMBER: _builtins.int
     HOLD_OUT_FIELD_NUMBER: _builtins.int
+    PARAMETERS_FIELD_NUMBER: _builtins.int
+    CELL_SLOTS_FIELD_NUMBER: _builtins.int
+    CELL_CHANNELS_FIELD_NUMBER: _builtins.int
+    STRETCHES_FIELD_NUMBER: _builtins.int
     gains: _builtins.str
     """full, diagonal, scalar, diagonal-phase or scalar-phase."""
     overlap: _builtins.int
@@ -301,6 +305,14 @@ class Plan(_message.Message):
     """If not zero, a job with --auto has turned to a plain solve with bands of so many channels."""
     hold_out: _builtins.bool
     """That solve is a trial, which leaves out the samples that trials are compared on."""
+    parameters: _builtins.int
+    """The real parameters of a chain in an interval; 0 if the centre does not say."""
+    cell_slots: _builtins.int
+    """The most slots in a cell whose data are compressed; 0 if none are."""
+    cell_channels: _builtins.int
+    """The channels in such a cell, on average."""
+    stretches: _builtins.bool
+    """Whether the centre can solve a chain's interval a stretch at a time."""
     @_builtins.property
     def stations(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """In the order of every station axis."""
@@ -328,10 +340,14 @@ class Plan(_message.Message):
         overlap: _builtins.int = ...,
         band_channels: _builtins.int = ...,
         hold_out: _builtins.bool = ...,
+        parameters: _builtins.int = ...,
+        cell_slots: _builtins.int = ...,
+        cell_channels: _builtins.int = ...,
+        stretches: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["intervals", b"intervals"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["band_channels", b"band_channels", "directions", b"directions", "gains", b"gains", "hold_out", b"hold_out", "intervals", b"intervals", "overlap", b"overlap", "polarised", b"polarised", "stations", b"stations"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["band_channels", b"band_channels", "cell_channels", b"cell_channels", "cell_slots", b"cell_slots", "directions", b"directions", "gains", b"gains", "hold_out", b"hold_out", "intervals", b"intervals", "overlap", b"overlap", "parameters", b"parameters", "polarised", b"polarised", "stations", b"stations", "stretches", b"stretches"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -685,6 +701,7 @@ class PrepareResponse(_message.Message):
     NEEDED_BYTES_FIELD_NUMBER: _builtins.int
     BUDGET_BYTES_FIELD_NUMBER: _builtins.int
     EMPTY_FIELD_NUMBER: _builtins.int
+    STRETCH_SLOTS_FIELD_NUMBER: _builtins.int
     OVERLAP_FIELD_NUMBER: _builtins.int
     batch_slots: _builtins.int
     """Slots in a mini-batch."""
@@ -696,6 +713,8 @@ class PrepareResponse(_message.Message):
     """What the plan takes."""
     budget_bytes: _builtins.int
     """What it may take."""
+    stretch_slots: _builtins.int
+    """If not zero, so many slots of a chain's interval stay in memory, and no more."""
     overlap: _builtins.int
     """As many of those as the agent can hold; 0 means one. Their calls may come side by side, so
     no message of theirs may need pieces.
@@ -718,11 +737,12 @@ class PrepareResponse(_message.Message):
         needed_bytes: _builtins.int = ...,
         budget_bytes: _builtins.int = ...,
         empty: _abc.Iterable[_builtins.str] | None = ...,
+        stretch_slots: _builtins.int = ...,
         overlap: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["parcel", b"parcel"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["batch_channels", b"batch_channels", "batch_slots", b"batch_slots", "budget_bytes", b"budget_bytes", "cached", b"cached", "empty", b"empty", "needed_bytes", b"needed_bytes", "overlap", b"overlap", "parcel", b"parcel"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["batch_channels", b"batch_channels", "batch_slots", b"batch_slots", "budget_bytes", b"budget_bytes", "cached", b"cached", "empty", b"empty", "needed_bytes", b"needed_bytes", "overlap", b"overlap", "parcel", b"parcel", "stretch_slots", b"stretch_slots"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1318,6 +1338,8 @@ class QueryChainRequest(_message.Message):
     SCALE_FIELD_NUMBER: _builtins.int
     TRIALS_FIELD_NUMBER: _builtins.int
     HOLD_OUT_FIELD_NUMBER: _builtins.int
+    GRID_STARTS_FIELD_NUMBER: _builtins.int
+    GRID_CELLS_FIELD_NUMBER: _builtins.int
     task: _builtins.str
     """coverage, noise, gradient, curvature, search, score or write."""
     hold_out: _builtins.bool
@@ -1346,6 +1368,16 @@ class QueryChainRequest(_message.Message):
     def trials(self) -> _types_pb2.Array:
         """The values that a search tries."""
 
+    @_builtins.property
+    def grid_starts(self) -> _types_pb2.Array:
+        """(time,) starts, in MJD seconds, of the cells in which the chain is steady. Without these and
+        the next, no data are compressed.
+        """
+
+    @_builtins.property
+    def grid_cells(self) -> _types_pb2.Array:
+        """int64 (channel,) the cell of each channel."""
+
     def __init__(
         self,
         *,
@@ -1357,10 +1389,12 @@ class QueryChainRequest(_message.Message):
         scale: _types_pb2.Array | None = ...,
         trials: _types_pb2.Array | None = ...,
         hold_out: _builtins.bool = ...,
+        grid_starts: _types_pb2.Array | None = ...,
+        grid_cells: _types_pb2.Array | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["parcel", b"parcel", "scale", b"scale", "spans", b"spans", "ticket", b"ticket", "trials", b"trials"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["grid_cells", b"grid_cells", "grid_starts", b"grid_starts", "parcel", b"parcel", "scale", b"scale", "spans", b"spans", "ticket", b"ticket", "trials", b"trials"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["factors", b"factors", "hold_out", b"hold_out", "parcel", b"parcel", "scale", b"scale", "spans", b"spans", "task", b"task", "ticket", b"ticket", "trials", b"trials"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["factors", b"factors", "grid_cells", b"grid_cells", "grid_starts", b"grid_starts", "hold_out", b"hold_out", "parcel", b"parcel", "scale", b"scale", "spans", b"spans", "task", b"task", "ticket", b"ticket", "trials", b"trials"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

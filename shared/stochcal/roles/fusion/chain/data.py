@@ -11,7 +11,7 @@ import numpy as np
 from stochcal.arrays import C64, F64, Int
 from stochcal.fitting.objective import NoiseLevel, Objective, Span
 from stochcal.protocol.agent import Agent
-from stochcal.protocol.chain import ChainAnswer, ChainQuery, Task
+from stochcal.protocol.chain import ChainAnswer, ChainQuery, Grid, Task
 from stochcal.roles.fusion.agents import AgentGroup, fan_out
 from stochcal.terms.term import Chain, Term
 
@@ -35,6 +35,8 @@ class IntervalData(Objective):
         The centres' sums meet under a `key`, in the interval that has this `start`, or in none.
         """
         self.span, self.used, self.centres, self.passes = span, span, 1, 0
+        self.grid: Grid | None = None
+        """If it is set, every chain that is asked about must be steady in its cells."""
         self._job, self._federation, self._check = group.job, group.centre.federation, check
         self._start, self._key, self._hold_out = start, key, hold_out
         self._calls, self._agents = count(), list[tuple[Agent, slice]]()
@@ -133,7 +135,8 @@ class IntervalData(Objective):
         def ask(pair: tuple[Agent, slice]) -> tuple[ChainAnswer, list[Int]]:
             agent, channels = pair
             terms, cells = zip(*(_part(term, channels) for term in chain), strict=True)
-            own = replace(query, chain=terms, scale=query.scale[channels])
+            grid = self.grid and self.grid._replace(cells=self.grid.cells[channels])
+            own = replace(query, chain=terms, scale=query.scale[channels], grid=grid)
             return agent.query_chain(self._job, own), [cells[index] for index in wanted]
 
         return fan_out(ask, self._agents)

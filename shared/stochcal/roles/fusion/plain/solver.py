@@ -61,9 +61,8 @@ class PlainSolver(Solver):
         self.layout, self.gains_text = (self._term,), f"{plan.gains} gains"
         shape = len(widths), len(chunk_parents(plan.directions)), len(plan.stations), 2, 2
         self._last_good: C64 = np.full(shape, np.nan, np.complex64)
-        federated = any(group.centre.federation for group in self.groups)
         self._lag, self._overlap = (
-            LAG if federated and not scheme_of(settings).steps_on_data else 1,
+            1 if inputs.is_alone or scheme_of(settings).steps_on_data else LAG,
             1,
         )
         fits = 4 * len(bands) * settings.basis_terms * self._last_good[0].nbytes
