@@ -5,7 +5,7 @@ import pytest
 
 import stochcal
 from stochcal.simulate import Scenario, score, simulate
-from stochcal.visibilities import budget, packing
+from stochcal.visibilities import budget, describe, packing
 from support.chains import Field, normal
 from support.cluster import run
 from support.services import STOCHCAL
@@ -33,6 +33,7 @@ def reads(monkeypatch):
         return found
 
     monkeypatch.setattr(packing, "read_packed", counted)
+    monkeypatch.setattr(describe, "read_packed", read)  # Its look at one block is not for solving.
     monkeypatch.setattr(budget, "_SEARCH_BYTES", 0)  # so that small data can exceed a budget
     return most
 
