@@ -82,7 +82,8 @@ class JointMixer(Mixer):
             joint[..., at] = values[index]
         if self._kept and np.isfinite(spacing).any():
             for index, at in self._kept.items():
-                if self._terms[index][0] == "diagonal-delay":  # Each receptor has its own alias.
+                kind = TYPES[self._terms[index][0]]
+                if kind.dispersive and kind.elements > 1:  # Each receptor has its own alias.
                     step = 2 * np.pi * spacing * joint[..., at].real
                     joint[..., at] += np.nan_to_num((together(step) - step) / (2 * np.pi * spacing))
             joint[..., _SLOPE] = self._alias(joint, spacing, reach)
