@@ -34,6 +34,11 @@ def calibrate(observation, **options):
     return stochcal.calibrate(observation.ms, sky=observation.sky, **options)
 
 
+def command(observation, *options):
+    words = ["calibrate", *observation.ms, "--sky", observation.sky, "--overwrite", *options]
+    return main(list(map(str, words)))
+
+
 def column(observation, name="RESIDUAL_DATA"):
     def read(path):
         with tables.table(str(path), ack=False) as ms:
@@ -152,16 +157,7 @@ def test_auto_follows_an_ionosphere_that_a_plain_solve_warns_of(observe, seed):
     assert record["options"] == shlex.split(summary.choice)
     assert [each["chosen"] for each in record["candidates"]].count(True) == 1
     expected = column(observation)
-    words = [
-        "calibrate",
-        *map(str, observation.ms),
-        "--sky",
-        str(observation.sky),
-        "--overwrite",
-        "--threads",
-        "1",
-    ]
-    assert main([*words, *record["options"]]) == 0
+    assert command(observation, "--threads", 1, *record["options"]) == 0
     assert np.array_equal(column(observation), expected)
 
 
@@ -181,15 +177,7 @@ def test_the_services_choose_and_solve_as_one_process_does(observe, centres):
     observation = observe(subbands=2, channels=8)
     embedded = calibrate(observation, auto=True, centres=centres)
     expected = column(observation)
-    words = [
-        "calibrate",
-        *map(str, observation.ms),
-        "--sky",
-        str(observation.sky),
-        "--overwrite",
-        "--auto",
-    ]
-    assert main([*words, "--centres", str(centres), "--transport", "grpc"]) == 0
+    assert command(observation, "--auto", "--centres", centres, "--transport", "grpc") == 0
     assert apart(column(observation), expected) < 1e-3
     with SolutionFile(embedded.solutions) as file:
         assert json.loads(file.provenance["choice"])["options"] == shlex.split(embedded.choice)

@@ -163,10 +163,8 @@ class Trials:
         A gain that drifts by Δ from one cell to the next is off by Δ / √12 within them. That may
         cost about as much as the noise in the whole fit.
         """
-        tried, (chain, cost) = (
-            self._vocabulary.sampling.slots,
-            (candidate.fit.chain, candidate.fit.cost),
-        )
+        tried = self._vocabulary.sampling.slots
+        chain, cost = candidate.fit.chain, candidate.fit.cost
         most = max(len(term.values) for term in chain)
         if tried == 1 or most == 1:
             return tried

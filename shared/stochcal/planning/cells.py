@@ -15,6 +15,7 @@ from stochcal.protocol.chain import Grid
 from stochcal.terms.spec import Resolution, TermSpec
 from stochcal.terms.term import Chain
 from stochcal.terms.types import TermType
+from stochcal.util.even_parts import even_edges, even_part
 
 _SLOT = Resolution("slots", 1)
 
@@ -35,8 +36,7 @@ def channel_runs(chain: Chain, datasets: Sequence[Dataset]) -> Int:
     most = np.clip(COMPRESSION.most_turn_rad // (turn + 1e-30), 1, COMPRESSION.most_channels)
     starts = [np.zeros(0, int)]
     for first, last in pairwise(np.unique(np.concatenate([[0], *breaks]))):
-        count = int(-(-(last - first) // most[first:last].min()))
-        starts.append(first + np.arange(count) * (last - first) // count)
+        starts.append(even_edges(first, last, int(most[first:last].min()))[:-1])
     return np.searchsorted(np.concatenate(starts), np.arange(len(freq_hz)), "right") - 1
 
 
@@ -66,11 +66,6 @@ def with_cells(
     if not is_worth_compressing(plan, cell_slots * channels):
         cell_slots = channels = 0
     return replace(plan, parameters=parameters, cell_slots=cell_slots, cell_channels=int(channels))
-
-
-def even_part(count: int, most: int) -> int:
-    """The longest of the fewest even parts of a `count` that are no longer than `most`."""
-    return -(-count // -(-count // most))
 
 
 def is_worth_compressing(plan: Plan, samples: int) -> bool:

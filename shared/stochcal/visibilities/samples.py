@@ -5,18 +5,18 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import pairwise
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
 from stochcal.arrays import F64, LANES, Int
 from stochcal.chain.compression import compress, mixing_matrix
 from stochcal.chain.cost import Block
+from stochcal.fitting.objective import Span
 from stochcal.jones.layout import Batch, aligned
+from stochcal.util.even_parts import even_edges
 from stochcal.util.thread_pool import Pool
 from stochcal.visibilities.batches import BatchLoader
-
-Span: TypeAlias = tuple[float, float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,5 +128,4 @@ class WindowSamples:
         times = times[slice(*np.searchsorted(times, loaded))]
         ends = np.append(times, loaded[1])
         for first, last in pairwise(np.unique([0, *np.searchsorted(times, starts), len(times)])):
-            count = -(-(last - first) // self._cell_slots)
-            yield from pairwise(ends[first + np.arange(count + 1) * (last - first) // count])
+            yield from pairwise(ends[even_edges(first, last, self._cell_slots)])

@@ -15,7 +15,7 @@ from stochcal.config.loading import option_name
 from stochcal.errors import FederationError, MeasurementSetError
 from stochcal.fitting.candidates import Candidate, Sampling, Score, Trials, Vocabulary, held_still
 from stochcal.fitting.objective import Span, no_model
-from stochcal.planning.cells import channel_runs, even_part, grid_of, is_worth_compressing
+from stochcal.planning.cells import channel_runs, grid_of, is_worth_compressing
 from stochcal.planning.plan import intervals_of
 from stochcal.planning.terms import AUTO_SLOTS, is_chain, lay_out
 from stochcal.protocol.agent import Plan
@@ -29,6 +29,7 @@ from stochcal.roles.fusion.solver import Check, Inputs, Solver
 from stochcal.terms.spec import parse_term
 from stochcal.terms.term import Chain, Term
 from stochcal.terms.types import TYPES
+from stochcal.util.even_parts import even_part
 
 Options = dict[str, Any]
 
@@ -199,10 +200,8 @@ def _sampling_of(solver: Solver) -> Sampling:
 
 def _trial_plan(solver: Solver, sampling: Sampling) -> Plan:
     """With room for the parameters of the chains that are tried, and for their cells."""
-    plan, bands = (
-        solver.plan,
-        sum(dataset.channels for dataset in solver.datasets) // sampling.channels,
-    )
+    plan = solver.plan
+    bands = sum(dataset.channels for dataset in solver.datasets) // sampling.channels
     fast = 4 * CHOICE.smooth_cells * CHOICE.trial_slots * len(plan.directions)
     plan = replace(plan, parameters=len(plan.stations) * (4 * bands + fast))
     if sampling == Sampling():

@@ -16,6 +16,7 @@ from stochcal.protocol.agent import Dataset, Plan
 from stochcal.roles.fusion.chain.data import IntervalData
 from stochcal.terms.spec import ALL, Resolution, TermSpec
 from stochcal.terms.term import Chain, Term
+from stochcal.util.even_parts import even_part
 
 _SAME_TIME = 1e-3  # of a slot
 
@@ -62,7 +63,7 @@ class Interval:
         starts, ends = self.slot_edges[:, 0], [0]
         shared = np.sum([np.isin(starts, term.time_edges[:, 0]) for term in chain], axis=0)
         while (left := len(starts) - ends[-1]) > most:
-            even = -(-left // -(-left // most))
+            even = even_part(left, most)
             choices = ends[-1] + np.arange((most + 1) // 2, most + 1)
             best = max(choices, key=lambda at: (shared[at], -abs(at - ends[-1] - even)))
             ends.append(int(best))
